@@ -1,0 +1,1 @@
+"""Scores, thresholds and intervals, in plain torch."""

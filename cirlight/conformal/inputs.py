@@ -1,0 +1,123 @@
+"""Edges, targets and groups as the kernel needs them, or an error that says what is wrong."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cirlight.conformal.scores import Targets
+from cirlight.errors import InputError
+
+# Edges per block. A CPU wants a block that stays in its cache; an accelerator wants few launches.
+CPU_BLOCK = 2**20
+ACCELERATOR_BLOCK = 2**24
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A tensor from a tensor, an array, a frame, a series or a list, with all its digits."""
+    if isinstance(values, Tensor):
+        return values.detach()
+    try:
+        if isinstance(values, list | tuple):
+            tensor = torch.tensor(values)
+            return torch.tensor(values, dtype=torch.float64) if tensor.is_floating_point() else tensor
+        array = values.__array__()
+        # torch cannot share the memory of a read-only or reversed array.
+        shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
+        return torch.from_numpy(array if shareable else array.copy())
+    except (AttributeError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{name} must be a tensor or an array of numbers, got {type(values).__name__}: {error}"
+        ) from error
+
+
+def check_edges(edges: Any, bins: int | None = None) -> Tensor:
+    """`edges` as an (n, T + 1) tensor. `blocks` checks the values."""
+    edges = as_tensor(edges, "edges")
+    if edges.ndim != 2 or edges.shape[1] < 2:
+        raise InputError(
+            f"edges must have shape (rows, T + 1) with T at least 1, got {tuple(edges.shape)}."
+        )
+    if bins is not None and edges.shape[1] != bins + 1:
+        raise InputError(
+            f"edges must have shape (rows, {bins + 1}), as at calibration, got "
+            f"{tuple(edges.shape)}. Use the same quantile levels, or calibrate again."
+        )
+    return edges
+
+
+def check_column(values: Any, name: str, rows: int) -> Tensor:
+    """One finite value a row, as (n,)."""
+    values = as_tensor(values, name)
+    if values.shape not in ((rows,), (rows, 1)):
+        raise InputError(
+            f"{name} must have shape ({rows},) or ({rows}, 1), got {tuple(values.shape)}."
+        )
+    values = values.reshape(rows)
+    if values.is_floating_point():
+        _refuse_gaps(values[:, None], name)
+    return values
+
+
+def check_groups(groups: Any, rows: int) -> Tensor:
+    """One integer label a row, as (n,)."""
+    groups = check_column(groups, "groups", rows)
+    if groups.is_floating_point() and bool((groups != groups.round()).any()):
+        raise InputError("groups must be integer labels, got fractions. Number the groups first.")
+    return groups.long()
+
+
+def working_dtype(edges: Tensor) -> torch.dtype:
+    """Half-precision and integer edges are read as float32."""
+    return torch.promote_types(edges.dtype, torch.float32)
+
+
+def bracket(y: Tensor, edges: Tensor) -> Targets:
+    """`y` on the edges' device and in their dtype, with no comparison to an edge changed."""
+    near = y.to(working_dtype(edges))
+    if y.dtype == near.dtype:
+        return Targets(*[near.contiguous().to(edges.device)] * 2)
+    back = near.to(y.dtype)
+    down = torch.where(back > y, near.nextafter(near.new_tensor(-torch.inf)), near)
+    up = torch.where(back < y, near.nextafter(near.new_tensor(torch.inf)), near)
+    return Targets(down.to(edges.device), up.to(edges.device))
+
+
+def blocks(edges: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Runs of rows with their edges, which are finite, sorted and contiguous."""
+    cells = CPU_BLOCK if edges.device.type == "cpu" else ACCELERATOR_BLOCK
+    size = max(1, cells // edges.shape[1])
+    for first in range(0, edges.shape[0], size):
+        rows = slice(first, first + size)
+        block = edges[rows].to(working_dtype(edges)).contiguous()
+        if not _in_order(block):
+            _refuse_gaps(block, "edges", first)
+            block = block.sort(1).values
+        yield rows, block
+
+
+def _in_order(block: Tensor) -> bool:
+    """One pass finds edges that cross, NaN and infinities alike."""
+    if not _has_values(block):
+        return False
+    flat, columns = block.view(-1), block.shape[1]
+    widths = flat[1:] - flat[:-1]
+    widths[columns - 1 :: columns] = 0  # from the end of one row to the start of the next
+    least, most = widths.aminmax()
+    return float(least) >= 0 and float(most) < torch.inf
+
+
+def _refuse_gaps(values: Tensor, name: str, offset: int = 0) -> None:
+    if _has_values(values) and not (finite := values.isfinite().all(1)).all():
+        row = int((~finite).nonzero()[0])
+        found = "NaN" if values[row].isnan().any() else "an infinity"
+        raise InputError(
+            f"{name} must be finite, got {found} in row {offset + row}. "
+            "Leave such rows out, or fix what produced them."
+        )
+
+
+def _has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, which have only a shape."""
+    return tensor.untyped_storage().device.type != "meta"

@@ -1,0 +1,69 @@
+"""A score is a pair (step, size), compared by step and then by size."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Targets(NamedTuple):
+    """Each y between its two nearest neighbours in the edges' dtype, equal when y fits it."""
+
+    down: Tensor
+    up: Tensor
+
+
+class Threshold(NamedTuple):
+    """One score for all rows, or one a row. Every step lies in `steps`, known without a look."""
+
+    step: int | Tensor
+    size: float | Tensor
+    steps: tuple[int, int]
+
+    def of(self, rows: slice | Tensor, dtype: torch.dtype) -> "Threshold":
+        """The threshold of some rows, whose edges have `dtype`."""
+        if isinstance(self.step, Tensor) and isinstance(self.size, Tensor):
+            return Threshold(self.step[rows], self.size[rows].to(dtype), self.steps)
+        return self
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Calibration scores in increasing order, on the CPU, each with its row's group if any."""
+
+    steps: Tensor
+    sizes: Tensor
+    groups: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        shapes = {tuple(t.shape) for t in (self.steps, self.sizes, self.groups) if t is not None}
+        if shapes != {(self.steps.numel(),)}:
+            raise ValueError(f"the parts of the scores must share one length, got {shapes}")
+
+    @classmethod
+    def sort(cls, steps: Tensor, sizes: Tensor, groups: Tensor | None = None) -> "Scores":
+        # Read as integers, floats keep their order once the negative ones are mirrored,
+        # and integers sort several times faster.
+        bits = sizes.view(torch.int32 if sizes.dtype == torch.float32 else torch.int64)
+        keys = bits ^ ((bits >> (8 * bits.element_size() - 1)) & torch.iinfo(bits.dtype).max)
+        order = keys.argsort()
+        order = order[steps[order].argsort(stable=True)]
+        kept = None if groups is None else groups[order].cpu()
+        return cls(steps[order].cpu(), sizes[order].cpu(), kept)
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def at(self, position: int) -> tuple[int, float]:
+        return int(self.steps[position]), float(self.sizes[position])
+
+    @cached_property
+    def by_group(self) -> dict[int, Tensor]:
+        """The positions of each group's scores, in increasing order."""
+        if self.groups is None:
+            return {}
+        labels, order = self.groups.sort(stable=True)
+        distinct, counts = labels.unique_consecutive(return_counts=True)
+        return dict(zip(distinct.tolist(), order.split(counts.tolist()), strict=True))

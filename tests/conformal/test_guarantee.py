@@ -1,0 +1,129 @@
+"""The exact leave-one-out property and the per-row reference, over rough edges."""
+
+import math
+from fractions import Fraction
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cirlight import ConformalHead
+from cirlight.conformal.head import METHODS
+from tests.conformal import reference
+
+pytestmark = pytest.mark.filterwarnings("ignore::cirlight.errors.CirlightWarning")
+ALPHAS = st.sampled_from([0.05, 0.1, 0.18, 0.3, 0.5, 0.8])
+RATES = st.sampled_from([0.0, 0.3, 0.9, 1.0])
+
+
+@st.composite
+def problems(draw, dtypes=(torch.float32, torch.float64), scales=(1, 1e-30, 1e30, 3e36)):
+    generator = torch.Generator().manual_seed(draw(st.integers(0, 2**31)))
+    rows, bins = draw(st.integers(2, 24)), draw(st.sampled_from([1, 2, 3, 7, 20, 100]))
+
+    def normal(*shape):
+        return torch.randn(*shape, generator=generator, dtype=torch.float64)
+
+    edges, y = normal(rows, bins + 1), normal(rows) * draw(st.sampled_from([0.3, 1, 10]))
+    if draw(st.booleans()):  # several modes
+        edges, y = edges + 4 * normal(rows, bins + 1).sign(), y + 4 * normal(rows).sign()
+    shape = draw(st.sampled_from(["smooth", "counts", "integers", "points", "on edges"]))
+    if shape == "counts":
+        edges, y = edges.round().relu(), y.round().relu()
+    elif shape == "integers":
+        edges, y = (5 * edges).round(), (5 * y).round()
+    elif shape == "points":
+        edges[::2] = edges[::2, :1]
+    elif shape == "on edges":
+        y = edges[:, 0].clone()
+    scale, shift = draw(st.sampled_from(scales)), draw(st.sampled_from([0, -7]))
+    edges, y = ((values + shift).clamp(-100, 100) * scale for values in (edges, y))
+    return edges.sort().values.to(draw(st.sampled_from(dtypes))), y.to(draw(st.sampled_from(dtypes)))
+
+
+def left_out_coverage(head, edges, y, alpha=None, groups=None):
+    covered = []
+    for row in range(len(y)):
+        rest = torch.arange(len(y)) != row
+        head.calibrate(edges[rest], y[rest], groups=None if groups is None else groups[rest])
+        (pieces,) = head.sets(edges[~rest], alpha, None if groups is None else groups[~rest])
+        pieces, target = pieces.double(), y[row].double()
+        covered.append(bool(((pieces[:, 0] <= target) & (target <= pieces[:, 1])).any()))
+    return torch.tensor(covered)
+
+
+def needed(alpha, rows):
+    return math.ceil((1 - Fraction(str(alpha))) * rows)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@given(problem=problems(), alpha=ALPHAS, later=ALPHAS, rate=RATES)
+def test_leave_one_out_covers_enough_at_any_alpha(method, problem, alpha, later, rate):
+    covered = left_out_coverage(ConformalHead(alpha, method, rate), *problem, later)
+    assert covered.sum() >= needed(later, len(covered))
+
+
+@pytest.mark.parametrize("method", ["cir+", "cqr"])
+@pytest.mark.parametrize("noise", [0.5, 1, 10])
+@pytest.mark.parametrize(("alpha", "rate"), [(0.1, 1), (0.18, 0), (0.5, 0.7)])
+def test_leave_one_out_is_exact_without_ties(method, noise, alpha, rate):
+    edges, y = torch.randn(50, 21).sort().values, noise * torch.randn(50)
+    covered = left_out_coverage(ConformalHead(alpha, method, rate), edges, y)
+    assert covered.sum() == needed(alpha, 50)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@given(problem=problems(), alpha=st.sampled_from([0.3, 0.5]), rate=RATES)
+def test_leave_one_out_holds_within_each_group(method, problem, alpha, rate):
+    edges, y = problem
+    groups = torch.arange(len(y)) % 3 - 1
+    covered = left_out_coverage(ConformalHead(alpha, method, rate), edges, y, groups=groups)
+    for label in groups.unique():
+        members = covered[groups == label]
+        if needed(alpha, len(members)) < len(members):
+            assert members.sum() >= needed(alpha, len(members))
+
+
+@pytest.mark.parametrize("method", ["cir", "cir+", "cir_set"])
+@given(problem=problems([torch.float64], [1, 1e200]), alpha=ALPHAS, later=ALPHAS, rate=RATES)
+def test_kernel_equals_the_reference(method, problem, alpha, later, rate):
+    edges, y = problem
+    head = ConformalHead(alpha, method, rate).calibrate(edges, y)
+    rows = list(zip(edges.tolist(), y.tolist(), strict=True))
+    scores = sorted(reference.score(*row, method, alpha, rate) for row in rows)
+    state = head.state_dict()
+    assert list(zip(state["steps"].tolist(), state["sizes"].tolist(), strict=True)) == scores
+
+    r = needed(later, len(y) + 1)
+    results = zip(rows, head.sets(edges, later), head.interval(edges, later), strict=True)
+    for (row, _), pieces, bounds in results:
+        expected = [[-math.inf, math.inf]]
+        if r <= len(y):
+            expected = reference.pieces(row, scores[r - 1], method, alpha, rate)
+        expected = torch.tensor(expected, dtype=torch.float64)
+        outside = r <= len(y) and scores[r - 1][0] == len(row)
+        slack = 1e-13 * float(expected.abs().max()) if outside else 0
+        torch.testing.assert_close(pieces, expected, rtol=0, atol=slack)
+        assert bounds.tolist() == [pieces[0, 0], pieces[-1, 1]]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@given(problem=problems(), alpha=ALPHAS, rate=RATES)
+def test_intervals_are_nested(method, problem, alpha, rate):
+    head = ConformalHead(alpha, method, rate).calibrate(*problem)
+    bounds = torch.stack([head.interval(problem[0], a) for a in (0.95, 0.6, 0.3, 0.1, 0.01)])
+    assert (bounds[0, :, 0] <= bounds[0, :, 1]).all()
+    assert (bounds[1:, :, 0] <= bounds[:-1, :, 0]).all()
+    assert (bounds[1:, :, 1] >= bounds[:-1, :, 1]).all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+@given(problem=problems(), rate=RATES)
+def test_a_group_gets_what_it_would_get_alone(method, problem, rate):
+    edges, y = problem
+    edges, y, groups = edges.repeat(2, 1), torch.cat([y, y / 3]), torch.arange(2 * len(y)) // len(y)
+    together = ConformalHead(0.4, method, rate).calibrate(edges, y, groups=groups)
+    for own in (groups == 0, groups == 1):
+        alone = ConformalHead(0.4, method, rate).calibrate(edges[own], y[own])
+        assert torch.equal(together.interval(edges, groups=groups)[own], alone.interval(edges[own]))

@@ -1,0 +1,184 @@
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+
+from cirlight import ConformalHead
+from cirlight.conformal import inputs
+from cirlight.conformal.head import METHODS
+from cirlight.errors import CirlightWarning, InputError
+
+every_method = pytest.mark.parametrize("method", METHODS)
+
+
+@pytest.fixture
+def edges():
+    return torch.randn(300, 21).sort().values
+
+
+@pytest.fixture
+def y():
+    return torch.randn(300)
+
+
+@every_method
+def test_forms_of_input_agree(method, edges, y):
+    edges, y = edges.half().float(), (2 * y).round()
+    expected = ConformalHead(method=method).calibrate(edges, y).interval(edges)
+    read_only = edges.numpy().copy()
+    read_only.flags.writeable = False
+    for e, t in [
+        (edges.half(), y.long()[:, None]),
+        (edges[:, torch.randperm(21)], y.double()),
+        (edges.numpy()[:, ::-1], y.tolist()),
+        (read_only, y.numpy().astype(np.int16)),
+        (edges.T.contiguous().T.requires_grad_(), y),
+    ]:
+        assert torch.equal(ConformalHead(method=method).calibrate(e, t).interval(e), expected)
+
+
+@every_method
+def test_blocks_do_not_change_the_result(method, edges, y, monkeypatch):
+    def run():
+        groups = torch.arange(300) % 4
+        return ConformalHead(method=method).calibrate(edges, y, groups=groups)(edges, 0.2, groups)
+
+    expected = run()
+    monkeypatch.setattr(inputs, "CPU_BLOCK", 21 * 7)
+    assert torch.equal(run(), expected)
+
+
+@pytest.mark.parametrize("column", [0, 5, -1])
+@pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
+@pytest.mark.parametrize("row", [0, 17, 299])
+def test_gaps_in_the_edges_are_refused(edges, y, row, column, value):
+    head = ConformalHead().calibrate(edges, y)
+    edges[row, column] = value
+    for call in (head.interval, lambda e: head.calibrate(e, y)):
+        with pytest.raises(InputError, match=f"edges must be finite, got .* in row {row}"):
+            call(edges)
+
+
+def test_mistakes_are_named(edges, y):
+    head = ConformalHead()
+    with pytest.raises(InputError, match="not calibrated"):
+        head.interval(edges)
+    with pytest.raises(InputError, match=r"y must be finite, got NaN in row 3"):
+        head.calibrate(edges, y.index_fill(0, torch.tensor(3), torch.nan))
+    with pytest.raises(InputError, match=r"\(300,\) or \(300, 1\), got \(5,\)"):
+        head.calibrate(edges, y[:5])
+    with pytest.raises(InputError, match=r"\(rows, 21\), as at calibration"):
+        head.calibrate(edges, y).interval(edges[:, 1:])
+    with pytest.raises(InputError, match="without groups"):
+        head.interval(edges, groups=torch.zeros(300))
+    with pytest.raises(InputError, match="integer labels"):
+        head.calibrate(edges, y, groups=y)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"alpha": 0}, "miscoverage"),
+        ({"alpha": 95}, r"for 95% coverage use alpha=0.05"),
+        ({"alpha": float("nan")}, "between 0 and 1"),
+        ({"method": "chr"}, "one of cir, cir"),
+        ({"rate": -1}, "rate must"),
+        ({"confidence": 95}, "confidence must"),
+    ],
+)
+def test_bad_settings_are_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        ConformalHead(**settings)
+
+
+def test_alpha_is_the_decimal_that_was_typed():
+    assert ConformalHead(np.float32(0.18)).alpha == ConformalHead(torch.tensor(0.18)).alpha == 0.18
+    with pytest.warns(CirlightWarning, match=r"For 90% coverage use alpha=0.1\."):
+        ConformalHead(0.9)
+
+
+@every_method
+def test_too_few_rows_give_infinite_bounds(method, edges, y):
+    head = ConformalHead(method=method).calibrate(edges[:8], y[:8])
+    with pytest.warns(CirlightWarning, match="needs at least 9 calibration rows"):
+        assert head.interval(edges[:1]).tolist() == [[-torch.inf, torch.inf]]
+    assert head.interval(edges, 0.2).isfinite().all()
+    assert head.interval(edges[:0], 0.2).shape == (0, 2)
+
+
+def test_only_calibration_moves_the_anchor(edges, y):
+    head, fresh = ConformalHead(0.1).calibrate(edges, y), ConformalHead(0.5).calibrate(edges, y)
+    looked_up = head.interval(edges, 0.5)
+    assert not torch.equal(looked_up, fresh.interval(edges))
+    head.alpha = 0.5
+    assert torch.equal(head.interval(edges), looked_up)
+    assert torch.equal(ConformalHead().calibrate(edges, y, 0.5)(edges), fresh.interval(edges))
+
+
+def test_cqr_is_the_textbook_rule(edges, y):
+    scores = torch.maximum(edges[:, 1] - y, y - edges[:, 19])
+    expected = edges[:, [1, 19]] + scores.sort().values[270] * torch.tensor([-1, 1])
+    torch.testing.assert_close(ConformalHead(method="cqr").calibrate(edges, y)(edges), expected)
+
+
+def test_ties_and_atoms_do_not_blow_up_a_set():
+    even = torch.arange(101.0).expand(1000, -1)
+    y = torch.cat([torch.arange(970.0) % 50, torch.full((30,), 1e6)])
+    assert ConformalHead(method="cir_set").calibrate(even, y).sets(even)[0].tolist() == [[0, 46]]
+
+
+def test_small_and_new_groups_get_the_pooled_threshold(edges, y):
+    groups = (torch.arange(300) < 5).long()
+    head = ConformalHead().calibrate(edges, y, groups=groups)
+    pooled = ConformalHead().calibrate(edges, y).interval(edges)
+    with pytest.warns(CirlightWarning, match="does not hold for 1, 7"):
+        assert torch.equal(head.interval(edges, groups=7 - 6 * groups), pooled)
+    with pytest.warns(CirlightWarning, match="got none"):
+        assert torch.equal(head.interval(edges), pooled)
+
+
+@every_method
+def test_state_survives_saving_and_casting(method, edges, y):
+    groups = torch.arange(300) % 2
+    with torch.inference_mode():
+        head = ConformalHead(0.2, method, 0.5, 0.9).calibrate(edges, y, groups=groups)
+    file, other = io.BytesIO(), ConformalHead()
+    torch.save({key: value.clone() for key, value in head.state_dict().items()}, file)
+    other.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert torch.equal(other.half()(edges, groups=groups), head(edges, groups=groups))
+    other.load_state_dict(ConformalHead().state_dict())
+    assert not other.calibrated
+
+
+@every_method
+@pytest.mark.parametrize("alpha", [0.01, 0.1, 0.5])
+def test_kernel_assumes_no_device(method, alpha, edges, y):
+    head = ConformalHead(method=method).calibrate(edges, y)
+    meta = edges.to("meta")
+    assert head.interval(meta, alpha).device.type == "meta"
+    scores = head._fitted().family.score(meta, inputs.bracket(y.double(), meta))
+    assert {part.device.type for part in scores} == {"meta"}
+    threshold = head._threshold(alpha, None)
+    with FakeTensorMode():
+        fake = torch.empty(7, 21, device="meta")
+        assert head._fitted().family.bounds(fake, threshold).shape == (7, 2)
+
+
+@every_method
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+def test_cuda_agrees_with_the_cpu(method, edges, y):
+    bounds = ConformalHead(method=method).calibrate(edges.cuda(), y).interval(edges.cuda())
+    assert bounds.is_cuda
+    expected = ConformalHead(method=method).calibrate(edges, y).interval(edges)
+    torch.testing.assert_close(bounds.cpu(), expected)
+
+
+def test_the_head_imports_only_torch():
+    code = "import sys; from cirlight import ConformalHead; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "torch" in loaded
+    assert not loaded & {"lightning", "polars", "torchmetrics", "matplotlib"}
