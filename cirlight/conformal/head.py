@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -63,7 +62,7 @@ class ConformalHead(nn.Module):
         confidence: float | None = None,
     ) -> None:
         super().__init__()
-        self._configure(_typed_alpha(alpha), method, rate, confidence)
+        self._configure(typed_alpha(alpha), method, rate, confidence)
         self._calibration: Calibration | None = None
         self._group_names: dict[int, str] = {}
 
@@ -90,7 +89,7 @@ class ConformalHead(nn.Module):
             alpha: A new miscoverage for the head, which moves the anchor.
             groups: (n,) integer labels, for one threshold per group.
         """
-        alpha = self.alpha if alpha is None else _typed_alpha(alpha)
+        alpha = self.alpha if alpha is None else typed_alpha(alpha)
         edges = inputs.check_edges(edges)
         rows, bins = edges.shape[0], edges.shape[1] - 1
         if rows == 0:
@@ -117,7 +116,7 @@ class ConformalHead(nn.Module):
             alpha: Another miscoverage. Intervals at several alpha are nested.
             groups: (n,) integer labels, if the head was calibrated with them.
         """
-        return self._predict(self._fitted().family.bounds, (2,), edges, alpha, groups)
+        return self._predict(edges, alpha, groups, pieces=False)
 
     def forward(self, edges: Any, alpha: float | None = None, groups: Any = None) -> Tensor:
         """The same as `interval`."""
@@ -128,41 +127,33 @@ class ConformalHead(nn.Module):
 
         The arguments are those of `interval`. Only `cir_set` gives more than one piece.
         """
-        return unpad(self._pieces(edges, alpha, groups))
+        return unpad(self._predict(edges, alpha, groups, pieces=True))
 
-    def _pieces(self, edges: Any, alpha: float | None = None, groups: Any = None) -> Tensor:
-        """The sets as one (n, pieces, 2) tensor, with NaN after each row's last piece."""
-        fitted = self._fitted()
-        if not isinstance(fitted.family, Sets):
-            return self.interval(edges, alpha, groups)[:, None]
-        shape = ((fitted.bins + 1) // 2, 2)
-        return self._predict(fitted.family.pieces, shape, edges, alpha, groups)
-
-    def _predict(
-        self,
-        kernel: Callable[[Tensor, Threshold], Tensor],
-        shape: tuple[int, ...],
-        edges: Any,
-        alpha: float | None,
-        groups: Any,
-    ) -> Tensor:
+    def _predict(self, edges: Any, alpha: float | None, groups: Any, pieces: bool) -> Tensor:
         edges = inputs.check_edges(edges, self._fitted().bins)
         if groups is not None:
             groups = inputs.check_groups(groups, edges.shape[0]).to(edges.device)
-        threshold = self._threshold(alpha, groups)
-        result = edges.new_empty((edges.shape[0], *shape), dtype=inputs.working_dtype(edges))
+        return self._apply_threshold(edges, self._threshold(alpha, groups), pieces)
+
+    def _apply_threshold(self, edges: Tensor, threshold: Threshold | None, pieces: bool) -> Tensor:
+        """(n, 2) bounds, or (n, pieces, 2) sets with NaN after each row's last piece."""
+        family = self._fitted().family
+        kernel, shape = family.bounds, [edges.shape[0], 2]
+        if pieces and isinstance(family, Sets):
+            kernel, shape = family.pieces, [edges.shape[0], edges.shape[1] // 2, 2]
+        result = edges.new_empty(shape, dtype=inputs.working_dtype(edges))
         for at, block in inputs.blocks(edges):
             if threshold is None:
                 whole = result[at].fill_(torch.nan).flatten(1)
                 whole[:, 0], whole[:, 1] = -torch.inf, torch.inf
             else:
                 result[at] = kernel(block, threshold.of(at, block.dtype))
-        return result
+        return result[:, None] if pieces and result.ndim == 2 else result
 
     def _threshold(self, alpha: float | None, groups: Tensor | None) -> Threshold | None:
         """The threshold, for each row if there are groups; None when it is infinite."""
         scores = self._fitted().scores
-        alpha = ranks.check_alpha(self.alpha) if alpha is None else _typed_alpha(alpha)
+        alpha = ranks.check_alpha(self.alpha) if alpha is None else typed_alpha(alpha)
         if groups is not None and scores.groups is None:
             raise InputError("The head was calibrated without groups. Pass groups to calibrate.")
         if groups is None and scores.groups is not None:
@@ -236,7 +227,7 @@ def _family(alpha: float, method: str, rate: float, bins: int) -> Windows | Sets
     return Windows(ranks.anchor_size(alpha, rate, bins), plus=method == "cir+")
 
 
-def _typed_alpha(value: float) -> float:
+def typed_alpha(value: float) -> float:
     """A user's alpha, with a hint when it looks like a coverage."""
     alpha = ranks.check_alpha(value)
     if alpha > 0.5:

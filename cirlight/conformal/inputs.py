@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cirlight.conformal.scores import Targets
+from cirlight.conformal.scores import Targets, as_bits
 from cirlight.errors import InputError
 
 # Edges per block. A CPU wants a block that stays in its cache; an accelerator wants few launches.
-CPU_BLOCK = 2**20
+CPU_BLOCK = 2**19
 ACCELERATOR_BLOCK = 2**24
+_INFINITY = {torch.float32: 0xFF << 23, torch.float64: 0x7FF << 52}
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
@@ -21,7 +22,9 @@ def as_tensor(values: Any, name: str) -> Tensor:
     try:
         if isinstance(values, list | tuple):
             tensor = torch.tensor(values)
-            return torch.tensor(values, dtype=torch.float64) if tensor.is_floating_point() else tensor
+            return (
+                torch.tensor(values, dtype=torch.float64) if tensor.is_floating_point() else tensor
+            )
         array = values.__array__()
         # torch cannot share the memory of a read-only or reversed array.
         shareable = array.flags.writeable and all(stride >= 0 for stride in array.strides)
@@ -93,7 +96,7 @@ def blocks(edges: Tensor) -> Iterator[tuple[slice, Tensor]]:
         block = edges[rows].to(working_dtype(edges)).contiguous()
         if not _in_order(block):
             _refuse_gaps(block, "edges", first)
-            block = block.sort(1).values
+            block = block.sort(1).values + 0.0  # -0 would not sort as bits
         yield rows, block
 
 
@@ -104,8 +107,8 @@ def _in_order(block: Tensor) -> bool:
     flat, columns = block.view(-1), block.shape[1]
     widths = flat[1:] - flat[:-1]
     widths[columns - 1 :: columns] = 0  # from the end of one row to the start of the next
-    least, most = widths.aminmax()
-    return float(least) >= 0 and float(most) < torch.inf
+    bits = as_bits(widths)  # negative for a crossing; at infinity's bits or above for the rest
+    return int(bits.amin()) >= 0 and int(bits.amax()) < _INFINITY[block.dtype]
 
 
 def _refuse_gaps(values: Tensor, name: str, offset: int = 0) -> None:

@@ -8,6 +8,11 @@ import torch
 from torch import Tensor
 
 
+def as_bits(values: Tensor) -> Tensor:
+    """Floats read as integers. Those from +0 to infinity keep their order."""
+    return values.view(torch.int32 if values.dtype == torch.float32 else torch.int64)
+
+
 class Targets(NamedTuple):
     """Each y between its two nearest neighbours in the edges' dtype, equal when y fits it."""
 
@@ -46,12 +51,13 @@ class Scores:
     def sort(cls, steps: Tensor, sizes: Tensor, groups: Tensor | None = None) -> "Scores":
         # Read as integers, floats keep their order once the negative ones are mirrored,
         # and integers sort several times faster.
-        bits = sizes.view(torch.int32 if sizes.dtype == torch.float32 else torch.int64)
+        bits = as_bits(sizes)
         keys = bits ^ ((bits >> (8 * bits.element_size() - 1)) & torch.iinfo(bits.dtype).max)
         order = keys.argsort()
-        order = order[steps[order].argsort(stable=True)]
+        steps, second = steps.index_select(0, order).sort(stable=True)
+        order = order.index_select(0, second)
         kept = None if groups is None else groups[order].cpu()
-        return cls(steps[order].cpu(), sizes[order].cpu(), kept)
+        return cls(steps.cpu(), sizes.index_select(0, order).cpu(), kept)
 
     def __len__(self) -> int:
         return len(self.steps)

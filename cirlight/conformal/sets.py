@@ -41,7 +41,9 @@ class Sets:
 
         def packed(marked: Tensor) -> Tensor:
             slots = marked.cumsum(1) * marked  # slot 0 takes the edges that are not marked
-            return edges.new_full((len(edges), most + 1), torch.nan).scatter(1, slots, edges)[:, 1:]
+            return edges.new_full((edges.shape[0], most + 1), torch.nan).scatter(1, slots, edges)[
+                :, 1:
+            ]
 
         return torch.stack([packed(after & ~before) - beyond, packed(before & ~after) + beyond], 2)
 

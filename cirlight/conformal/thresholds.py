@@ -1,6 +1,5 @@
 """Scores in, thresholds out: for any alpha, with or without confidence, pooled or by group."""
 
-import warnings
 from collections.abc import Mapping
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 
 from cirlight.conformal.ranks import rank, rows_needed
 from cirlight.conformal.scores import Scores, Threshold
-from cirlight.errors import CirlightWarning
+from cirlight.errors import warn
 
 # The label of rows that belong to no known group. It never gets a threshold of its own.
 NO_GROUP = torch.iinfo(torch.int64).min
@@ -19,7 +18,7 @@ def pooled_threshold(scores: Scores, alpha: float, confidence: float | None) -> 
     r = rank(len(scores), alpha, confidence)
     if r > len(scores):
         asked = f"alpha={alpha:g}" + (f" with confidence {confidence:g}" if confidence else "")
-        _warn(
+        warn(
             f"The bounds are infinite: {asked} needs at least {rows_needed(alpha, confidence)} "
             f"calibration rows, and there are {len(scores)}. Calibrate on more rows or raise alpha."
         )
@@ -54,12 +53,8 @@ def warn_pooled(
     if labels:
         listed = ", ".join(names.get(label, str(label)) for label in labels[:5])
         more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
-        _warn(
+        warn(
             f"The guarantee within the group does not hold for {listed}{more}: a group needs "
             f"{rows_needed(alpha, confidence)} calibration rows at alpha={alpha:g}, and with fewer "
             "it gets the pooled threshold. Calibrate on more of its rows, or merge groups."
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, CirlightWarning, stacklevel=2)
