@@ -1,0 +1,1 @@
+"""From raw features to edges, in plain torch."""
