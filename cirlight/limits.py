@@ -1,0 +1,51 @@
+"""The largest input that cirlight accepts. Each limit is checked before the memory is spent."""
+
+import os
+import zipfile
+
+from cirlight.errors import InputError
+
+COLUMNS = 20_000
+CATEGORIES = 1_000_000
+CELL_CHARACTERS = 1_000_000
+LINE_CHARACTERS = 16_000_000
+SHEET_CELLS = 200_000_000
+HIDDEN_SIZE = 16_384
+BINS = 10_000
+WEIGHTS = 1_000_000_000
+# A compressed file may unpack to this many bytes, or to this many times its size if that is more.
+UNPACKED_BYTES = 256 * 2**20
+UNPACKED_RATIO = 200
+
+
+def check_unpacked(name: object, size: int, unpacked: int) -> None:
+    """Refuse a compressed file of `size` bytes that has grown to `unpacked` bytes."""
+    limit = max(UNPACKED_BYTES, UNPACKED_RATIO * size)
+    if unpacked > limit:
+        raise InputError(
+            f"{name} unpacks to more than {limit // 2**20:,} MiB, the limit for a compressed file "
+            "of its size. If it is what you meant to give, store it uncompressed."
+        )
+
+
+def check_archive(name: object, size: int, archive: zipfile.ZipFile) -> None:
+    """Refuse a zip archive by the sizes that it declares."""
+    check_unpacked(name, size, sum(member.file_size for member in archive.infolist()))
+
+
+def check_columns(name: str, columns: int) -> None:
+    if columns > COLUMNS:
+        raise InputError(
+            f"{name} has {columns:,} columns, and the limit is {COLUMNS:,}. Keep fewer columns."
+        )
+
+
+def check_memory(name: str, cells: int) -> None:
+    """Refuse to hold a table whose cells alone, at 16 bytes each, exceed this machine's memory."""
+    if hasattr(os, "sysconf") and 16 * cells > os.sysconf("SC_PAGESIZE") * os.sysconf(
+        "SC_PHYS_PAGES"
+    ):
+        raise InputError(
+            f"{name} has {cells:,} cells or more, too many for this machine's memory. Fit and "
+            "calibrate on a sample of its rows: predict and test take files of any length."
+        )
