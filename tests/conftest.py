@@ -1,6 +1,11 @@
+import logging
+import os
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+from tests import support
 
 settings.register_profile(
     "seeded",
@@ -11,8 +16,57 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)
-def seeded():
+def isolated(tmp_path, monkeypatch):
+    """Each test is seeded, and runs in a folder of its own."""
     torch.manual_seed(0)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PL_GLOBAL_SEED", "0")
+
+
+@pytest.fixture
+def notes(caplog, monkeypatch):
+    """What cirlight has said so far."""
+    log = logging.getLogger("cirlight")
+    monkeypatch.setattr(log, "handlers", [caplog.handler])
+    monkeypatch.setattr(log, "propagate", False)
+    return caplog
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process. Returns its status, its output and its errors."""
+    from cirlight.__main__ import main
+
+    def run(*words):
+        capsys.readouterr()
+        try:
+            main([str(word) for word in words])
+        except SystemExit as stop:
+            return support.Result(stop.code, *capsys.readouterr())
+        return support.Result(0, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory):
+    """A folder with homes.csv, new.csv, and model.ckpt fitted on the first."""
+    folder = tmp_path_factory.mktemp("trained")
+    support.homes(1500).write_csv(folder / "homes.csv")
+    support.homes(301, seed=1).write_csv(folder / "new.csv")
+    data = {"ignore": ["id"], "categorical": ["zone"], "seed": 0}
+    torch.manual_seed(0)
+    support.fit(folder / "homes.csv", "price", data=data, output=folder / "model.ckpt", epochs=6)
+    return folder
+
+
+@pytest.fixture
+def model(trained):
+    from cirlight import CIRRegressor
+
+    return CIRRegressor.load_from_checkpoint(trained / "model.ckpt")

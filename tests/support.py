@@ -1,0 +1,70 @@
+"""Tables and fits that many tests use."""
+
+import datetime
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+ROOT = Path(__file__).parents[1]
+QUIET = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "accelerator": "cpu",
+}
+SMALL = ("--model.hidden_size", 16, "--trainer.max_epochs", 2, "--trainer.accelerator", "cpu")
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+def homes(rows, seed=0):
+    """Numbers, a boolean, text, codes, a date and gaps. The noise depends on the town."""
+    random = np.random.RandomState(seed)
+    area, town = random.uniform(30, 2500, rows).round(1), random.randint(3, size=rows)
+    garden, day = random.rand(rows) < 0.4, random.randint(700, size=rows)
+    age = random.randint(90, size=rows)
+    price = 100 + area / 10 + 50 * town + 30 * garden + random.normal(size=rows) * 4 * 2**town
+    return pl.DataFrame(
+        {
+            "id": [f"{i:06d}" for i in range(rows)],
+            "area": area,
+            "age": [None if i % 17 == 5 else int(years) for i, years in enumerate(age)],
+            "garden": garden,
+            "town": np.array(["Köln", "Saint Étienne", "York"])[town],
+            "zone": 7 + random.randint(4, size=rows),
+            "sold": [datetime.date(2022, 1, 1) + datetime.timedelta(int(d)) for d in day],
+            "price": price.round(2),
+        }
+    )
+
+
+def fit(source=None, target=None, *, data=(), output=None, epochs=2, trainer=(), **settings):
+    """A small calibrated model and its DataModule."""
+    from lightning.pytorch import Trainer
+
+    from cirlight import CIRCalibration, CIRRegressor, TabularDataModule
+
+    model = CIRRegressor(**{"hidden_size": 32, **settings})
+    table = TabularDataModule(
+        source, target, **({"rows": 600} if source is None else {}) | dict(data)
+    )
+    options = {**QUIET, "max_epochs": epochs, **dict(trainer)}
+    callbacks = [*options.pop("callbacks", []), CIRCalibration(output=output)]
+    Trainer(callbacks=callbacks, **options).fit(model, table)
+    return model, table
+
+
+def python(*words, **options):
+    """Run Python in a new process."""
+    command = [sys.executable, *map(str, words)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+    return Result(done.returncode, done.stdout, done.stderr)
