@@ -1,0 +1,27 @@
+"""`cirlight` and `python -m cirlight`."""
+
+import gc
+import sys
+from collections.abc import Sequence
+
+
+def main(args: Sequence[str] | None = None) -> None:
+    """Run one command, and exit with a non-zero status if it fails."""
+    # torch and Lightning make a million objects that never die. Not sweeping them, while they
+    # load and at exit, saves a good part of a short command.
+    fresh = "lightning" not in sys.modules
+    try:
+        if fresh:
+            gc.disable()
+        from cirlight.cli.parser import run
+    except KeyboardInterrupt:
+        sys.exit(130)
+    finally:
+        if fresh:
+            gc.freeze()
+            gc.enable()
+    run(args)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The command line. Nothing here is meant to be imported by users."""

@@ -1,0 +1,106 @@
+"""The table that `predict` writes, a block at a time."""
+
+import gzip
+import tempfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import polars as pl
+import torch
+from torch import Tensor
+
+from cirlight.errors import InputError
+from cirlight.files import replacing
+from cirlight.report import percent
+
+SUFFIXES = (".csv", ".csv.gz", ".tsv", ".parquet", ".pq")
+# A spreadsheet runs a cell that starts so, unless it is a plain number.
+_FORMULA = r"^[\t\r]|^\s*[=+\-@＝＋－＠]"
+_NUMBER = r"^ *[+-]?(?:\d[\d.,]*|\.\d+)(?:[eE][+-]?\d+)? *$"
+
+
+def check_suffix(path: str, suffixes: Sequence[str]) -> None:
+    if not path.lower().endswith(tuple(suffixes)):
+        raise InputError(f"The output {path} must end in {' or '.join(suffixes)}, its format.")
+
+
+def bound_names(alphas: Sequence[float] | None, sets: bool) -> list[str]:
+    """The columns that follow the kept ones. `alphas` is None unless the user gave a list."""
+    if sets:
+        return ["row", *["alpha"] * (alphas is not None), "lower", "median", "upper"]
+    if alphas is None:
+        return ["lower", "median", "upper"]
+    ends = [f"{end}_{percent(1 - alpha)}" for alpha in alphas for end in ("lower", "upper")]
+    return [*ends, "median"]
+
+
+def interval_frame(
+    kept: pl.DataFrame, median: Tensor, pieces: Sequence[Tensor], alphas: Sequence[float] | None
+) -> pl.DataFrame:
+    """One line for each row."""
+    ends = [bounds[:, 0, end] for bounds in pieces for end in (0, 1)]
+    values = [ends[0], median, ends[1]] if alphas is None else [*ends, median]
+    return _joined(kept, bound_names(alphas, sets=False), values)
+
+
+def set_frame(
+    kept: pl.DataFrame,
+    median: Tensor,
+    pieces: Sequence[Tensor],
+    alphas: Sequence[float] | None,
+    first_row: int,
+) -> pl.DataFrame:
+    """One line for each piece of each row's set."""
+    stacked = torch.stack(list(pieces), 1)  # (rows, alphas, pieces, 2)
+    real = ~stacked[..., 0].isnan()
+    rows, which, _ = real.nonzero().T
+    levels = [] if alphas is None else [torch.tensor(alphas, dtype=torch.float64)[which]]
+    values = [first_row + rows, *levels, stacked[real][:, 0], median[rows], stacked[real][:, 1]]
+    return _joined(kept[rows.numpy()] if kept.width else kept, bound_names(alphas, True), values)
+
+
+def write(frames: Iterable[pl.DataFrame], path: Path) -> None:
+    """Write CSV or Parquet, as the name says. The old file stays until the new one is whole."""
+    name = path.name.lower()
+    with replacing(path) as partial:
+        if name.endswith((".parquet", ".pq")):
+            _write_parquet(frames, partial)
+            return
+        separator = "\t" if name.endswith(".tsv") else ","
+        with (gzip.open if name.endswith(".gz") else open)(partial, "wb") as file:
+            for i, frame in enumerate(frames):
+                text = _as_text(frame).write_csv(include_header=i == 0, separator=separator)
+                file.write(text.encode())
+
+
+def _write_parquet(frames: Iterable[pl.DataFrame], path: Path) -> None:
+    """polars cannot append to a Parquet file, so the blocks wait beside it and are then joined."""
+    with tempfile.TemporaryDirectory(".partial", ".blocks.", path.parent) as folder:
+        parts: list[Path] = []
+        try:
+            for frame in frames:
+                parts.append(Path(folder, f"{len(parts)}.parquet"))
+                frame.write_parquet(parts[-1], compression="lz4")
+            pl.scan_parquet(parts, glob=False, low_memory=True).sink_parquet(path)
+        except pl.exceptions.ComputeError as error:
+            raise OSError(str(error)) from error
+
+
+def _joined(kept: pl.DataFrame, names: list[str], values: list[Tensor]) -> pl.DataFrame:
+    own = [pl.Series(name, value.numpy()) for name, value in zip(names, values, strict=True)]
+    return pl.DataFrame([*kept.get_columns(), *own])
+
+
+def _as_text(frame: pl.DataFrame) -> pl.DataFrame:
+    """With an apostrophe before each name and cell that a spreadsheet would run."""
+    texts = frame.select(pl.col(pl.String, pl.Categorical, pl.Enum)).get_columns()
+    frame = frame.with_columns(_defused(text.cast(pl.String)) for text in texts)
+    return frame.rename(dict(zip(frame.columns, _defused(pl.Series(frame.columns)), strict=True)))
+
+
+def _defused(text: pl.Series) -> pl.Series:
+    risky = text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)
+    safe = ("'" + text).zip_with(risky.fill_null(False), text).alias(text.name)
+    # Where the list separator is a semicolon, a spreadsheet starts a new cell after one.
+    safe = safe.str.replace_all(r"([;\t\r\n]\s*)([=@]|[+-][^\d\s])", "${1}'${2}")
+    return safe.set((safe == "").fill_null(False), None)

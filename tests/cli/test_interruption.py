@@ -1,0 +1,57 @@
+import os
+import shlex
+import signal
+from pathlib import Path
+
+import pytest
+from lightning.pytorch import Callback
+
+from cirlight import CIRRegressor
+from tests.support import SMALL, homes
+
+
+class Signal(Callback):
+    """Sends this process a real signal in the second epoch."""
+
+    def __init__(self, number: int):
+        self.number = number
+
+    def on_train_batch_start(self, trainer, *_):
+        if trainer.global_step == 12 and not trainer.ckpt_path:
+            os.kill(os.getpid(), self.number)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_fit_prints_commands_that_work(number, cli):
+    homes(500).write_csv("my homes.csv")
+    callback = f"{{class_path: {__name__}.Signal, init_args: {{number: {number.value}}}}}"
+    data = ["--data.path", "my homes.csv", "--data.target", "price"]
+    result = cli("fit", *data, *SMALL, "--output", "model.ckpt", "--trainer.callbacks", callback)
+    assert result.status == 128 + number
+    assert not Path("model.ckpt").exists()
+    resume, calibrate = (shlex.split(line)[2:] for line in result.out.splitlines()[-2:])
+
+    assert cli(*calibrate).status == 0
+    assert len(CIRRegressor.load_from_checkpoint(calibrate[-1]).head._fitted().scores) == 100
+    refused = cli(*resume, "--model.dropout", 0.3)
+    assert "--model.dropout is 0.3, but" in refused.err
+    assert (
+        cli(
+            "fit",
+            *data,
+            *resume[-2:],
+            "--trainer.max_epochs",
+            2,
+            "--model.alpha",
+            0.2,
+            "--output",
+            "b.ckpt",
+        ).status
+        == 0
+    )
+    assert CIRRegressor.load_from_checkpoint("b.ckpt").head.alpha == 0.2
+    result = cli(*resume)
+    assert (result.status, "Warning" in result.err) == (0, False)
+    assert (
+        CIRRegressor.load_from_checkpoint("model.ckpt").predict_interval(homes(2)).isfinite().all()
+    )
