@@ -39,7 +39,9 @@ def problems(draw, dtypes=(torch.float32, torch.float64), scales=(1, 1e-30, 1e30
         y = edges[:, 0].clone()
     scale, shift = draw(st.sampled_from(scales)), draw(st.sampled_from([0, -7]))
     edges, y = ((values + shift).clamp(-100, 100) * scale for values in (edges, y))
-    return edges.sort().values.to(draw(st.sampled_from(dtypes))), y.to(draw(st.sampled_from(dtypes)))
+    return edges.sort().values.to(draw(st.sampled_from(dtypes))), y.to(
+        draw(st.sampled_from(dtypes))
+    )
 
 
 def left_out_coverage(head, edges, y, alpha=None, groups=None):
