@@ -52,6 +52,7 @@ def predict(
     def parts() -> Iterator[tuple[Tensor, pl.DataFrame]]:
         for block in reader.table.blocks():
             x, copied = reader.features(block), pl.DataFrame([block.frame[name] for name in kept])
+            table_output.check_kept(copied, output)
             for first in range(0, len(x), PART_ROWS):
                 yield x[first : first + PART_ROWS], copied.slice(first, PART_ROWS)
         reader.finish()

@@ -24,6 +24,17 @@ def check_suffix(path: str, suffixes: Sequence[str]) -> None:
         raise InputError(f"The output {path} must end in {' or '.join(suffixes)}, its format.")
 
 
+def check_kept(kept: pl.DataFrame, path: Path) -> None:
+    """Only Parquet can hold lists, structs, bytes and durations."""
+    odd = [
+        n for n, kind in kept.schema.items() if kind.is_nested() or kind in (pl.Binary, pl.Duration)
+    ]
+    if odd and not _is_parquet(path):
+        raise InputError(
+            f"CSV cannot hold the column {odd[0]!r}. Write .parquet, or do not keep it."
+        )
+
+
 def bound_names(alphas: Sequence[float] | None, sets: bool) -> list[str]:
     """The columns that follow the kept ones. `alphas` is None unless the user gave a list."""
     if sets:
@@ -63,7 +74,7 @@ def write(frames: Iterable[pl.DataFrame], path: Path) -> None:
     """Write CSV or Parquet, as the name says. The old file stays until the new one is whole."""
     name = path.name.lower()
     with replacing(path) as partial:
-        if name.endswith((".parquet", ".pq")):
+        if _is_parquet(path):
             _write_parquet(frames, partial)
             return
         separator = "\t" if name.endswith(".tsv") else ","
@@ -71,6 +82,10 @@ def write(frames: Iterable[pl.DataFrame], path: Path) -> None:
             for i, frame in enumerate(frames):
                 text = _as_text(frame).write_csv(include_header=i == 0, separator=separator)
                 file.write(text.encode())
+
+
+def _is_parquet(path: Path) -> bool:
+    return path.suffix.lower() in (".parquet", ".pq")
 
 
 def _write_parquet(frames: Iterable[pl.DataFrame], path: Path) -> None:

@@ -32,7 +32,7 @@ COMMANDS = {
     "export": "Write the calibrated model as ONNX or as a torch.export program.",
 }
 # These --data flags can take effect only in a fit.
-_SPLITTING = {"target", "ignore", "categorical", "calibration_path", "batch_size"} | {
+_SPLITTING = {"calibration_path", "batch_size"} | {
     f"{name}_size" for name in ("calibration", "validation", "test")
 }
 # These act only at the end of a fit, so a resumed fit may change them.

@@ -38,6 +38,27 @@ class Roles(NamedTuple):
         named = [self.target, self.group_by, *self.ignore, *self.categorical]
         return [str(name) for name in named if name is not None]
 
+    def fitting(self, schema: Schema) -> Schema:
+        """A trained model's schema, for a table whose target may have another name."""
+        used = {cells.name_key(c.name): c.kind for c in schema.features if c.kind != "unused"}
+        if schema.group is not None and schema.hidden:
+            del used[cells.name_key(schema.names[schema.group])]
+        for role, names, allowed in (
+            ("the target", [] if self.target is None else [self.target], None),
+            ("ignored", self.ignore, None),
+            ("categorical", self.categorical, "category"),
+        ):
+            for name in map(str, names):
+                if (kind := used.get(cells.name_key(name), allowed)) != allowed:
+                    raise InputError(
+                        f"{name!r} cannot be {role}: the model was trained with it as a {kind} "
+                        "feature. Drop that setting, or fit anew."
+                    )
+        if not schema.named or self.target is None or str(self.target).lstrip("-").isdigit():
+            return schema
+        source = [str(self.target) if n == schema.target.name else n for n in schema.source]
+        return replace(schema, target=replace(schema.target, name=str(self.target)), source=source)
+
 
 def find_target(table: Table, target: str | int | None) -> str:
     if target is None and table.named:

@@ -184,7 +184,7 @@ class TabularDataModule(LightningDataModule):
             raise InputError("The model was trained on your own table. Give one with --data.path.")
         if origin is not None:
             seed = seed + (origin.split.seed == seed) if fresh else origin.split.seed
-        return Reader(self._source(seed), schema, labelled, self._dialect)
+        return Reader(self._source(seed), self._roles.fitting(schema), labelled, self._dialect)
 
     def _source(self, seed: int) -> Any:
         return synthetic(*self._synthetic, seed) if self.path is None else self.path

@@ -40,7 +40,7 @@ class TrainingTable:
     ) -> "TrainingTable":
         """With the `schema` of a model that was trained before, or else with one of its own."""
         if schema is not None:
-            x, y = Reader(source, schema, True, dialect).whole()
+            x, y = Reader(source, roles.fitting(schema), True, dialect).whole()
             split = split_of(len(y))
         else:
             table = open_table(source, dialect, roles.names)

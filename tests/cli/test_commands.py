@@ -154,6 +154,21 @@ def test_the_report_is_printed_written_and_logged(on, model):
     assert list(Path("lightning_logs/version_0").glob("events*"))
 
 
+def test_the_flags_of_the_fit_may_be_repeated_and_the_target_renamed(on):
+    flags = ["--data.ignore", "[id]", "--data.categorical", "[zone]", "--trainer.logger", "false"]
+    NEW.rename({"price": "paid"}).write_csv("paid.csv")
+    renamed = on("test", *flags, "--data.target", "paid", table="paid.csv")
+    assert renamed == on("test", *flags, "--data.target", "price")
+    assert renamed.status == 0
+
+
+def test_only_parquet_keeps_a_list(on):
+    NEW.with_columns(tags=pl.lit([1, 2])).write_parquet("tags.parquet")
+    words = ["predict", "--keep", "tags", "--output"]
+    assert "CSV cannot hold the column 'tags'" in on(*words, "o.csv", table="tags.parquet").err
+    assert on(*words, "o.parquet", table="tags.parquet").status == 0
+
+
 def test_a_shift_is_reported_with_a_command_that_mends_it(on, cli):
     shifted = NEW.with_columns(pl.col("price") + 60)
     shifted.write_csv("it's shifted.csv")
@@ -184,6 +199,7 @@ def test_a_shift_is_reported_with_a_command_that_mends_it(on, cli):
         ("predict --ckpt_path M --data.path T --output o.docx", "must end in .csv"),
         ("predict --ckpt_path M --data.path T --output o.csv --keep [idd]", "Did you mean 'id'"),
         ("predict --ckpt_path M --data.path T --output o.csv --model.alpha 0.2", "take --alpha"),
+        ("test --ckpt_path M --data.path T --data.ignore [area]", "'area' cannot be ignored"),
         ("test --ckpt_path M --data.path T --data.test_size 5", "--data.test_size"),
         ("calibrate --ckpt_path M --data.path T --output M", "also an input"),
         ("calibrate --ckpt_path M --data.path T --output o --method best", "method must be"),
