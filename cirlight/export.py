@@ -18,6 +18,7 @@ from cirlight.conformal.sets import Sets
 from cirlight.conformal.tails import quantile
 from cirlight.conformal.thresholds import NO_GROUP
 from cirlight.data.schema import UNSEEN
+from cirlight.data.table import listed
 from cirlight.errors import InputError, note
 from cirlight.evaluation import quietly
 from cirlight.files import replacing
@@ -91,8 +92,8 @@ def export(model: Predictor, path: Path) -> None:
         exported = torch.export.export(program, (example,), dynamic_shapes=shapes)
         for node in exported.graph.nodes:
             node.meta.pop("stack_trace", None)  # it holds this machine's paths
+        names = ["bounds", "median", "pieces"][: len(exported.graph_signature.user_outputs)]
         if onnx:
-            names = ["bounds", "median", "pieces"][: len(exported.graph_signature.user_outputs)]
             converted = torch.onnx.export(exported, output_names=names, verbose=False)
             assert converted is not None
             converted.model.metadata_props.update({k: json.dumps(v) for k, v in described.items()})
@@ -103,7 +104,11 @@ def export(model: Predictor, path: Path) -> None:
             )
     with replacing(path) as partial:
         partial.write_bytes(buffer.getbuffer())
-    note(f"Wrote {path}: (rows, {len(schema.features)}) {described['dtype']} in, (rows, 2) out.")
+    note(
+        f"Wrote {path}, with its columns and category codes.\n"
+        f"Input: {described['dtype']} rows of {listed(schema.names, 20)}\n"
+        f"Outputs: {', '.join(names)}"
+    )
 
 
 def describe(model: Predictor) -> dict[str, Any]:

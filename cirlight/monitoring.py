@@ -9,6 +9,7 @@ from torch import Tensor
 from cirlight import metrics
 from cirlight.conformal.head import ConformalHead
 from cirlight.conformal.ranks import rows_needed
+from cirlight.conformal.thresholds import NO_GROUP
 from cirlight.data.module import TabularDataModule
 from cirlight.errors import note
 from cirlight.evaluation import Caveats, achieved_coverage, assess, quietly
@@ -115,6 +116,12 @@ def summary(head: ConformalHead, figures: dict[str, Any]) -> str:
     else:
         promise = f"with {percent(head.confidence)}% confidence, the true coverage reaches it"
     lines = [f"Calibrated for {level}% on {rows:,} rows: {promise}."]
+    groups = head._fitted().scores.by_group
+    sizes = [len(own) for label, own in groups.items() if label != NO_GROUP]
+    sizes = [size for size in sizes if size >= rows_needed(head.alpha)]
+    if sizes and head.confidence is None:
+        low, high = likely_coverage(min(sizes), head.alpha)
+        lines.append(f"In the smallest group, of {min(sizes):,} rows: {low:.1%} to {high:.1%}.")
     if figures:
         size = "total length" if head.method == "cir_set" else "width"
         lines.append(

@@ -165,7 +165,9 @@ def render(figures: dict[str, Any]) -> str:
         "Mean width with CQR": number(figures["cqr_mean_width"]),
         "Interval score": number(figures["interval_score"]),
         "Missed below, above": f"{figures['missed_below']:.1%}, {figures['missed_above']:.1%}",
-        "Worst-slab coverage": "too few rows" if math.isnan(slab) else f"{slab:.1%}",
+        "Worst-slab coverage": "too few rows"
+        if math.isnan(slab)
+        else f"{slab:.1%}  (in the weakest tenth of the feature space; a rough estimate)",
     }
     lines = [f"{label:<23}{value}" for label, value in summary.items()]
     names = ["narrowest", "narrow", "middle", "wide", "widest"]

@@ -87,6 +87,11 @@ def test_gaps_and_new_categories_are_counted_in_one_line(model, notes):
     ]
 
 
+def test_a_column_in_other_units_draws_a_warning(model):
+    with pytest.warns(CirlightWarning, match="values of 'area' are over ten times"):
+        model.predict_interval(homes(9).with_columns(pl.col("area") * 1000))
+
+
 def test_intervals_at_other_alphas_are_nested(model):
     inner, middle, outer = (model.predict_interval(homes(50), alpha) for alpha in (0.5, None, 0.02))
     for small, large in ((inner, middle), (middle, outer)):

@@ -113,7 +113,7 @@ class EpochBar(ProgressBar):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._bar is not None and trainer.should_stop:
-            self._bar.set_description("Stopped early", False)
+            self._bar.set_description("Done, with no more to gain", False)
         self.disable()
 
     def on_exception(self, *_: Any, **__: Any) -> None:

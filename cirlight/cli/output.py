@@ -108,14 +108,14 @@ def _joined(kept: pl.DataFrame, names: list[str], values: list[Tensor]) -> pl.Da
 
 def _as_text(frame: pl.DataFrame) -> pl.DataFrame:
     """With an apostrophe before each name and cell that a spreadsheet would run."""
-    texts = frame.select(pl.col(pl.String, pl.Categorical, pl.Enum)).get_columns()
-    frame = frame.with_columns(_defused(text.cast(pl.String)) for text in texts)
-    return frame.rename(dict(zip(frame.columns, _defused(pl.Series(frame.columns)), strict=True)))
+    texts = (pl.String, pl.Categorical, pl.Enum)
+    columns = [_defused(c.alias("").cast(pl.String)) if c.dtype in texts else c for c in frame]
+    return pl.DataFrame(dict(zip(_defused(pl.Series(frame.columns)), columns, strict=True)))
 
 
 def _defused(text: pl.Series) -> pl.Series:
     risky = text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)
-    safe = ("'" + text).zip_with(risky.fill_null(False), text).alias(text.name)
+    safe = ("'" + text).zip_with(risky.fill_null(False), text)
     # Where the list separator is a semicolon, a spreadsheet starts a new cell after one.
     safe = safe.str.replace_all(r"([;\t\r\n]\s*)([=@]|[+-][^\d\s])", "${1}'${2}")
     return safe.set((safe == "").fill_null(False), None)

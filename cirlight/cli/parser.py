@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
@@ -15,6 +15,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from cirlight import __version__, checkpoint
 from cirlight.calibration import CIRCalibration
 from cirlight.cli import commands, console
+from cirlight.cli.arguments import Parser, restore_names
 from cirlight.cli.interruption import Interruption
 from cirlight.cli.output import SUFFIXES, check_suffix
 from cirlight.conformal.head import METHODS, typed_alpha
@@ -42,18 +43,6 @@ _AT_THE_END = ("alpha", "method", "rate", "confidence", "patience")
 def run(args: Sequence[str] | None) -> None:
     with console.reporting():
         CirlightCLI(list(sys.argv[1:] if args is None else args))
-
-
-class Parser(LightningArgumentParser):
-    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        """One line, without the page of usage."""
-        if not self.exit_on_error:
-            super().error(message, ex)
-        text = " ".join(message.split("\n")[:2])[:300].rstrip(". ")
-        stored = "--model." in text or any(f"--data.{name}" in text for name in _SPLITTING)
-        if stored and text.lower().startswith("unrecognized") and "fit" not in sys.argv[1:2]:
-            text += ". The checkpoint holds that setting; predict and calibrate take --alpha"
-        console.fail(f"{text}. See --help.", 2)
 
 
 class CirlightCLI(LightningCLI):
@@ -122,6 +111,7 @@ class CirlightCLI(LightningCLI):
             parser.print_help()
             sys.exit(2)
         self.config = parser.parse_args(self._arguments)
+        restore_names(self.config[self.config.subcommand], self._arguments)
 
     def _parse_ckpt_path(self) -> None:
         """A resumed fit takes its settings from the checkpoint, and refuses flags against them."""
@@ -135,7 +125,7 @@ class CirlightCLI(LightningCLI):
                 "or from checkpoints/ in the run's log folder, or fit anew."
             )
         self._parser("fit").set_defaults({f"model.{k}": v for k, v in settings.items()})
-        self.config = self.parser.parse_args(self._arguments)
+        self.parse_arguments(self.parser, None)
         for key, value in settings.items():
             given = self.config.fit.model[key]
             if key not in _AT_THE_END and given != value and str(given) != value:
@@ -174,6 +164,11 @@ class CirlightCLI(LightningCLI):
         suffixes = {"predict": SUFFIXES, "export": (".onnx", ".pt2")}.get(str(self.subcommand))
         if suffixes:
             check_suffix(flags.output, suffixes)
+        elif flags.output.lower().endswith((*SUFFIXES, ".xlsx")):
+            wanted = ".json" if self.subcommand == "test" else ".ckpt"
+            raise InputError(
+                f"The output {flags.output} is named like a table. End it in {wanted}."
+            )
         inputs = [flags.get(key) for key in ("ckpt_path", "data.path", "data.calibration_path")]
         configs = [config.absolute for config in flags.get("config") or () if config]
         self._output = check_output(flags.output, [*inputs, *configs])

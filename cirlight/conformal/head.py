@@ -15,7 +15,7 @@ from cirlight.conformal.sets import Sets
 from cirlight.conformal.tails import Tails
 from cirlight.conformal.thresholds import group_thresholds, pooled_threshold, warn_pooled
 from cirlight.conformal.windows import Windows
-from cirlight.errors import CirlightWarning, InputError
+from cirlight.errors import CirlightWarning, InputError, warn
 
 METHODS = ("cir", "cir+", "cir_set", "cqr")
 
@@ -63,6 +63,8 @@ class ConformalHead(nn.Module):
     ) -> None:
         super().__init__()
         self._configure(typed_alpha(alpha), method, rate, confidence)
+        if self.confidence is not None and self.confidence < 0.5:
+            warn(f"confidence={confidence:g} adds nothing. Did you mean {1 - self.confidence:g}?")
         self._calibration: Calibration | None = None
         self._group_names: dict[int, str] = {}
 

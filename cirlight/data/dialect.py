@@ -17,6 +17,10 @@ SAMPLE_ROWS = 100
 SEPARATORS = "\t;|,"
 # For a file of one column: a character that no table holds.
 NO_SEPARATOR = "\x1f"
+_SUMMARIES = {
+    *("total", "totals", "sum", "average", "mean", "median"),
+    *("summe", "gesamt", "mittelwert", "somme", "moyenne", "totale", "totaal", "promedio"),
+}
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,13 @@ def find_header(
         while start > 0 and len(rows[start - 1]) == width and filled[start - 1] > 1:
             start -= 1
     return start, header
+
+
+def is_summary(row: Sequence[str]) -> bool:
+    """Whether a row is a word such as Total, some numbers and some empty cells."""
+    filled = [cell.strip() for cell in row if cell.strip()]
+    labelled = bool(filled) and filled[0].rstrip(": ").lower().removeprefix("grand ") in _SUMMARIES
+    return labelled and len(filled) < len(row) and all(_are_values(filled[1:]))
 
 
 def _names_columns(first: Sequence[str], below: Sequence[Sequence[str]]) -> bool:

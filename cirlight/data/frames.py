@@ -1,5 +1,6 @@
 """From frames, arrays and tensors to a polars frame."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from cirlight.data.table import distinct
 from cirlight.errors import InputError
 
 
-def to_frame(source: Any) -> tuple[pl.DataFrame, bool]:
-    """A polars frame, and whether its columns have real names."""
+def to_frame(source: Any, wanted: Collection[str]) -> tuple[pl.DataFrame, bool]:
+    """A polars frame, and whether its columns have real names. An index counts if it is wanted."""
     if isinstance(source, pl.LazyFrame):
         source = source.collect()
     if isinstance(source, list) and source and isinstance(source[0], dict):
@@ -21,6 +22,8 @@ def to_frame(source: Any) -> tuple[pl.DataFrame, bool]:
             return source, True
         return source.rename({name: str(i) for i, name in enumerate(source.columns)}), False
     if hasattr(source, "iloc") and hasattr(source, "columns"):
+        if levels := [n for n in source.index.names if n in wanted and n not in source.columns]:
+            source = source.reset_index(levels)
         names = distinct([str(name) for name in source.columns])
         columns = [_from_pandas(source.iloc[:, i]) for i in range(len(names))]
         named = list(source.columns) != list(range(len(names)))

@@ -23,6 +23,13 @@ from cirlight.errors import InputError, note, warn
 from cirlight.network.scales import needs_float64
 
 _INDEX_NAMES = ("Unnamed: 0", "__index_level_0__")
+_NEAR_MISSES = {
+    "numbers with a unit": (
+        r"^[-+]?\d[\d.,]*(?: \p{L}[\w/]{0,5}|\p{L}{2,3}\d?)$",
+        "Take the unit out",
+    ),
+    "dates": (r"^\d\d?\.?[ -](?:de )?\p{L}+\.?[ -](?:de )?\d{2,4}$", "Write them as 2024-01-31"),
+}
 
 
 class Roles(NamedTuple):
@@ -94,16 +101,24 @@ def infer(
         values = parser.parse(block, name, column)
         if column.kind == "number" and values.is_in([0.0, 1.0]).all():
             column = replace(column, kind="boolean" if values.count() else "unused")
+        if (
+            column.kind == "number"
+            and name != target
+            and (values.diff() == 1).sum() > 0.9 * len(values)
+        ):
+            note(f"{name!r} counts the rows. If it is only an identifier, add it to --data.ignore.")
         sizes = magnitudes(values.gather(rows)) if column.kind == "number" else []
         percent, day_first = name in parser.percent, parser.day_first.get(name)
         return replace(column, sizes=sizes, percent=percent, day_first=day_first), values
 
     pairs = []
     for name in (name for name in table.columns if name not in left_out):
-        raw, chosen = block.frame[name], name in labelled or name == group
-        kind = "category" if chosen else _kind(raw)
+        raw, chosen = block.cells(name), name in labelled or name == group
+        kind = "category" if chosen else _kind(name, raw)
         column = Column(name, kind)
-        pairs.append(fitted(_with_categories(raw, rows, chosen) if kind == "category" else column))
+        pairs.append(
+            fitted(_with_categories(name, raw, rows, chosen) if kind == "category" else column)
+        )
     features = [column for column, _ in pairs]
     if unused := [column.name for column in features if column.kind == "unused"]:
         note(f"Left out {listed(unused)}: empty, or text that hardly ever repeats.")
@@ -121,7 +136,7 @@ def infer(
     return schema, x if wide else x.float()
 
 
-def _kind(raw: pl.Series) -> str:
+def _kind(name: str, raw: pl.Series) -> str:
     if raw.dtype in (pl.Date, pl.Datetime):
         return "date"
     if raw.dtype not in (pl.String, pl.Categorical, pl.Enum):
@@ -141,28 +156,27 @@ def _kind(raw: pl.Series) -> str:
         share, strays = int(counts.filter(passed).sum()) / int(counts.sum()), (~passed).sum()
         if share >= 0.9 or (passed.sum() > 8 * strays and share > 0.2):
             return kind
-    units = text.str.extract(r"^[-+]?\d[\d.,]* ?([^\d.,]{1,6})$")
-    if len(text) > 20 and not units.has_nulls() and units.n_unique() == 1:
-        warn(
-            f"The column {raw.name!r} is read as text, because its numbers end in {units[0]!r}. "
-            "Take the unit out of the cells to use them as numbers."
-        )
+    for what, (pattern, remedy) in _NEAR_MISSES.items():
+        if len(text) > 20 and int(text.str.contains(pattern).sum()) > 0.9 * len(text):
+            warn(
+                f"{name!r} is read as text, but looks like {what} such as {text.min()!r}. {remedy}."
+            )
     return "category"
 
 
-def _with_categories(raw: pl.Series, rows: np.ndarray, chosen: bool) -> Column:
+def _with_categories(name: str, raw: pl.Series, rows: np.ndarray, chosen: bool) -> Column:
     """A category column; unused if, like a name or a comment, it is nearly always different."""
     if raw.dtype.is_nested():
-        return Column(raw.name, "category")  # refused when it is parsed
+        return Column(name, "category")  # refused when it is parsed
     spelt = raw.gather(rows).cast(pl.String).str.strip_chars()
     pairs = pl.DataFrame({"key": cells.to_category(spelt), "spelt": spelt}).drop_nulls()
     text = pairs["key"]
     if not chosen and len(text) >= 20 and text.is_unique().sum() > 0.9 * len(text):
-        return Column(raw.name, "unused")
+        return Column(name, "unused")
     categories = pairs.unique("key", keep="first").sort("key")["spelt"]
     if len(categories) > limits.CATEGORIES:
         raise InputError(
-            f"The column {raw.name!r} has {len(categories):,} categories, and the limit is "
+            f"The column {name!r} has {len(categories):,} categories, and the limit is "
             f"{limits.CATEGORIES:,}. Merge some, or leave it out with --data.ignore."
         )
-    return Column(raw.name, "category", categories.to_list())
+    return Column(name, "category", categories.to_list())

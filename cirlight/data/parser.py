@@ -18,8 +18,8 @@ _ENOUGH_ROWS = 20
 class Parser:
     """Reads the columns of one table. What one block settles holds for the later ones."""
 
-    def __init__(self, table: Table) -> None:
-        self.table = table
+    def __init__(self, table: Table, target: str | None) -> None:
+        self.table, self._target = table, target
         self.day_first: dict[str, bool] = {}
         self.percent: set[str] = set()
         self._decimals: dict[str, str] = {}
@@ -27,7 +27,7 @@ class Parser:
 
     def parse(self, block: Block, name: str, column: Column) -> pl.Series:
         """The table's column `name` as float64, read as `column` says, with null for a gap."""
-        raw = block.frame[name]
+        raw = block.cells(name)
         if column.kind == "unused" or raw.null_count() == len(raw):
             return pl.Series([None] * len(raw), dtype=pl.Float64)
         if raw.dtype.is_nested() or raw.dtype in (pl.Binary, pl.Object):
@@ -47,7 +47,7 @@ class Parser:
         return numbers * self._factor(name, column, numbers)
 
     def _numbers(self, block: Block, name: str, column: Column) -> pl.Series:
-        raw = block.frame[name]
+        raw = block.cells(name)
         if raw.dtype.is_numeric() or raw.dtype == pl.Boolean:
             return raw.cast(pl.Float64)
         if raw.dtype in (pl.Duration, pl.Time):
@@ -72,8 +72,10 @@ class Parser:
             if cells.is_number(text[bad[0] : bad[0] + 1]).all():
                 problem = f"is not a number with the decimal mark {decimal!r}"
                 remedy = "Write the whole column one way, or set --data.decimal"
+            elif name == self._target:
+                remedy += ": the target must be a number"
             elif not column.sizes:
-                remedy += ", or, if the column is a feature with labels, use --data.categorical"
+                remedy += ", or, if the column holds labels, use --data.categorical"
             raise InputError(f"{self.table.locate(block, name, bad[0])} {problem}. {remedy}.")
         return numbers
 
@@ -91,7 +93,12 @@ class Parser:
             marks = [m for m in ".," if _fits(cells.to_number(bare.filter(unclear), m), column, 5)]
         if len(marks) != 1:
             separator, commas = self.table.dialect.separator, bare.str.contains(",").any()
-            if separator == ";" or (commas and separator != ","):
+            # Programs write 1.234 with decimals. People, in spreadsheets, write it either way.
+            typed = (
+                separator in (";", "\t")
+                or block.cells(name).cast(pl.String).str.contains("€").any()
+            )
+            if separator != "," if commas else typed:
                 raise InputError(
                     f"{self.table.locate(block, name, unclear.arg_true()[0])} could have decimals "
                     "or thousands. Name the decimal mark: --data.decimal . or --data.decimal ,"
@@ -102,8 +109,8 @@ class Parser:
 
     def _marks_in_use(self, block: Block) -> list[str]:
         votes: Counter[str] = Counter()
-        for raw in block.frame.head(2000).select(pl.col(pl.String))[:, :50]:
-            text = cells.clean(raw)
+        for raw in block.texts()[:50]:
+            text = cells.clean(raw[:2000])
             # Addresses such as 192.168.100.200 pass for thousands, so they get no say.
             if cells.is_number(text).all():
                 bare = cells.undress(text)
@@ -130,7 +137,7 @@ class Parser:
         return self._factors.setdefault(name, factor)
 
     def _dates(self, block: Block, name: str, column: Column) -> pl.Series:
-        raw = block.frame[name]
+        raw = block.cells(name)
         if raw.dtype in (pl.Date, pl.Datetime):
             return dates.from_temporal(raw)
         text = cells.clean(raw.cast(pl.String))
@@ -158,7 +165,7 @@ class Parser:
 
     def _order_in_use(self, block: Block) -> bool | None:
         """The order that all the telling dates of the file have, if they agree."""
-        texts = (cells.clean(raw) for raw in block.frame.select(pl.col(pl.String)))
+        texts = (cells.clean(raw) for raw in block.texts())
         orders = {dates.shows_day_first(text) for text in texts if dates.is_date(text[:20]).all()}
         orders.discard(None)
         return orders.pop() if len(orders) == 1 else None

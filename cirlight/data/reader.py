@@ -14,7 +14,7 @@ from cirlight.data.parser import Parser
 from cirlight.data.schema import UNSEEN, Column, Schema
 from cirlight.data.sources import open_table
 from cirlight.data.table import Block, Table, listed
-from cirlight.errors import InputError, note
+from cirlight.errors import InputError, note, warn
 
 
 class Reader:
@@ -25,9 +25,9 @@ class Reader:
     ) -> None:
         words = [word for column in schema.features for word in column.categories[:1000]]
         self.table = open_table(source, dialect, [*schema.names, schema.target.name], words)
-        self.schema, self._parser = schema, Parser(self.table)
-        self._names = _match(self.table, schema, labelled)
-        self._gaps, self._unseen = Counter[str](), Counter[str]()
+        self.schema, self._names = schema, _match(self.table, schema, labelled)
+        self._parser = Parser(self.table, self._names.get(schema.target.name))
+        self._gaps, self._unseen, self._far = Counter[str](), Counter[str](), Counter[str]()
         self._rows = self._unlabelled = 0
 
     def features(self, block: Block) -> Tensor:
@@ -70,6 +70,11 @@ class Reader:
         ]
         if counted:
             note(f"Filled in {' and '.join(counted)}.")
+        if far := [name for name, count in self._far.items() if count > self._rows / 2]:
+            warn(
+                f"Most values of {listed(far)} are over ten times the largest in training, where "
+                "the intervals cannot be trusted. Check their units and their decimal mark."
+            )
 
     def _values(self, block: Block, column: Column) -> pl.Series:
         if column.kind == "unused":
@@ -78,6 +83,8 @@ class Reader:
         self._gaps[column.name] += len(values) - int(values.is_finite().sum())
         if column.kind == "category":
             self._unseen[column.name] += int((values == UNSEEN).sum())
+        if column.sizes:
+            self._far[column.name] += int((values.abs() > 10 * column.sizes[2]).sum())
         return values
 
 

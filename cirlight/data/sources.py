@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from cirlight import limits
-from cirlight.data.dialect import SAMPLE_ROWS, Dialect, find_header
+from cirlight.data.dialect import SAMPLE_ROWS, Dialect, find_header, is_summary
 from cirlight.data.frames import to_frame
 from cirlight.data.table import Block, Table, distinct
 from cirlight.data.text import TextFile
@@ -17,6 +17,7 @@ from cirlight.data.workbook import Sheet, is_workbook
 from cirlight.errors import InputError, note
 
 BLOCK_CELLS = 2**20
+FOOTER_ROWS = 8
 
 
 def open_table(
@@ -31,7 +32,7 @@ def open_table(
     """
     dialect = dialect or Dialect()
     if not isinstance(source, str | os.PathLike):
-        frame, named = to_frame(source)
+        frame, named = to_frame(source, names)
         return _typed("the table", frame.columns, named, len(frame), frame.slice, dialect)
     path = Path(source).expanduser()
     if not path.is_file():
@@ -101,23 +102,34 @@ def _written(
     columns = distinct(first) if named else [str(i) for i in range(len(first))]
 
     def blocks() -> Iterator[Block]:
+        """A block waits for the next, because the end of a file is not like its middle."""
         empty, held = 0, None
         for rows in source.rows():
-            rows = rows.filter(pl.col("line") >= line + named)
-            if len(columns) > 1:
+            rows = rows.filter(pl.col("line") >= line + named).select("line", "cells")
+            if len(columns) > 1:  # with one column, an empty row is a gap
                 kept = rows.filter(_filled(rows))
-                empty += len(rows) - len(kept)
-            else:
-                # With one column, an empty row is a gap unless the file ends there.
-                rows = rows if held is None else pl.concat([held, rows.select(held.columns)])
-                end = _filled(rows).arg_true().last()
-                count = end + 1 if isinstance(end, int) else 0
-                kept, held = rows[:count], rows[count:]
-            yield _columns(kept, columns, f"{path}, {unit}")
+                empty, rows = empty + len(rows) - len(kept), kept
+            if held is not None and len(rows) > FOOTER_ROWS:
+                yield _columns(held, columns, f"{path}, {unit}")
+                held = None
+            held = rows if held is None else pl.concat([held, rows])
+        if held is not None:
+            yield _columns(_without_footer(held, path), columns, f"{path}, {unit}")
         if empty:
             note(f"Skipped {empty:,} empty {unit}{'s' * (empty > 1)} of {path}.")
 
     return Table(str(path), columns, named, blocks, source.length - line, dialect, unit)
+
+
+def _without_footer(rows: pl.DataFrame, path: Path) -> pl.DataFrame:
+    """Without the empty rows and the rows of totals that end a file."""
+    last = _filled(rows).arg_true().last()
+    end = count = last + 1 if isinstance(last, int) else 0
+    while end > max(1, count - FOOTER_ROWS) and is_summary(rows["cells"][end - 1].to_list()):
+        end -= 1
+    if end < count:
+        note(f"Left out the totals at the end of {path}.")
+    return rows[:end]
 
 
 def _filled(rows: pl.DataFrame) -> pl.Series:

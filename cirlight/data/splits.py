@@ -46,8 +46,8 @@ class Split:
         if split.training < LEAST_TRAINING_ROWS or split.validation == 0:
             raise InputError(
                 f"The table is too small to split: of its {rows:,} rows, {split.validation:,} "
-                f"validate, {split.calibration:,} calibrate and {split.test:,} test, and training "
-                f"needs {LEAST_TRAINING_ROWS} more. Bring more rows, or lower "
+                f"validate, {split.calibration:,} calibrate and {split.test:,} test, which "
+                f"leaves fewer than {LEAST_TRAINING_ROWS} to train. Bring more rows, or lower "
                 "--data.calibration_size, --data.validation_size or --data.test_size."
             )
         return split

@@ -21,6 +21,13 @@ class Block(NamedTuple):
     frame: pl.DataFrame
     lines: pl.Series
 
+    def cells(self, column: str) -> pl.Series:
+        """A column without its name, which polars could take for a pattern."""
+        return self.frame.get_column(column).alias("")
+
+    def texts(self) -> list[pl.Series]:
+        return [self.cells(name) for name, kind in self.frame.schema.items() if kind == pl.String]
+
 
 @dataclass(frozen=True)
 class Table:
@@ -79,6 +86,8 @@ class Table:
                 f"It seems to have no header, so its columns are 0 to {len(self.columns) - 1}. "
                 "Set --data.header true if it has one, or false to go by position."
             )
+        if all(map(self.find, str(name).split(","))):
+            return f"For several columns, write '[{name}]'."
         free = self._by_key.keys() - set(map(name_key, taken))
         if near := difflib.get_close_matches(name_key(str(name)), sorted(free), 1):
             return f"Did you mean {self._by_key[near[0]][0]!r}?"
@@ -86,7 +95,7 @@ class Table:
 
     def locate(self, block: Block, column: str, row: int) -> str:
         """The start of a message about one cell."""
-        value = str(block.frame[column][row])
+        value = str(block.cells(column)[row])
         shown = value if len(value) <= 60 else value[:60] + "…"
         return f"{self.name}, {self.unit} {block.lines[row]}, column {column!r}: {shown!r}"
 

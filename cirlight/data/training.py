@@ -1,6 +1,5 @@
 """A table that is read and split for a fit."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +12,7 @@ from cirlight.data.inference import Roles, find_target, infer
 from cirlight.data.origin import Origin
 from cirlight.data.parser import Parser
 from cirlight.data.reader import Reader, ends_in_total, note_unlabelled, read_target
-from cirlight.data.schema import Column, Schema
+from cirlight.data.schema import KINDS, Column, Schema
 from cirlight.data.sources import open_table
 from cirlight.data.splits import Split
 from cirlight.data.table import Block, listed
@@ -45,7 +44,7 @@ class TrainingTable:
         else:
             table = open_table(source, dialect, roles.names)
             target = find_target(table, roles.target)
-            parser, whole = Parser(table), table.whole()
+            parser, whole = Parser(table, target), table.whole()
             block, y = read_target(parser, whole, target, Column(target))
             note_unlabelled(table, len(whole.lines) - len(y))
             if ends_in_total(y):
@@ -63,13 +62,12 @@ class TrainingTable:
     def describe(self) -> str:
         features = self.schema.features
         sizes = ", ".join(f"{len(y):,} {name}" for name, (_, y) in self.sets.items())
-        kinds = Counter(column.kind for column in features if column.kind != "unused")
-        texts = [column.name for column in features if column.kind == "category"]
-        counted = ", ".join(
-            f"{count:,} {kind}" + f" ({listed(texts, 5)})" * (kind == "category")
-            for kind, count in sorted(kinds.items(), key=lambda item: item[0] == "category")
-        )
-        return f"Rows: {sizes}.\nTarget: {self.schema.target.name!r}. Features: {counted}."
+        kinds = {kind: [c.name for c in features if c.kind == kind] for kind in KINDS[:-1]}
+        lines = [f"Rows: {sizes}.", f"Target: {self.schema.target.name!r}"]
+        lines += [
+            f"{kind.title()} columns: {listed(names, 6)}" for kind, names in kinds.items() if names
+        ]
+        return "\n".join(lines)
 
     @cached_property
     def _wide_target(self) -> bool:

@@ -30,6 +30,7 @@ class Sheet:
             with path.open("rb") as raw:
                 book = CalamineWorkbook.from_filelike(raw)
             names = book.sheet_names
+            name = name and {sheet.lower(): sheet for sheet in names}.get(name.lower(), name)
             if name is not None and name not in names:
                 raise InputError(f"{path} has no sheet {name!r}. Its sheets: {', '.join(names)}.")
             for candidate in names if name is None else [name]:

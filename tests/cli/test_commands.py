@@ -48,6 +48,20 @@ def test_a_fit_is_quiet_and_its_checkpoint_works_in_a_new_process(trained):
     assert os.listdir("lightning_logs") == ["version_0"]
 
 
+def test_names_are_taken_as_typed(cli):
+    homes(200).rename({"price": "# sold", "id": "007", "age": "no", "zone": "a: b"}).write_csv(
+        "1: 2"
+    )
+    data = ["--data.path", "1: 2", "--data.target", "# sold", "--output", "1"]
+    assert cli("fit", *data, *SMALL, "--data.ignore", "[007,no]", "--data.ignore=a: b").status == 0
+    assert CIRRegressor.load_from_checkpoint("1")._schema.names == [
+        "area",
+        "garden",
+        "town",
+        "sold",
+    ]
+
+
 def test_a_seed_repeats_a_fit(cli):
     for name, seed in (("a", 1), ("b", 1), ("c", 2)):
         assert (
@@ -105,10 +119,15 @@ def test_predict_streams_rows_in_order(name, on, model, monkeypatch):
 
 def test_kept_text_cannot_become_a_formula(on):
     cells = ["=1+1", " @SUM(A1)", "+a", "-2+3", "a;=b", "-2.5", "007", "plain"]
-    NEW[:8].with_columns(pl.Series("=note", cells)).write_csv("notes.csv")
-    assert on("predict", "--output", "out.csv", "--keep", "=note", table="notes.csv").status == 0
+    NEW[:8].with_columns(pl.Series("=note", cells), pl.lit("=a").alias("^.*$")).write_csv(
+        "notes.csv"
+    )
+    assert (
+        on("predict", "--output", "out.csv", "--keep", "[=note,^.*$]", table="notes.csv").status
+        == 0
+    )
     result = pl.read_csv("out.csv", infer_schema=False)
-    assert result.columns == ["'=note", "lower", "median", "upper"]
+    assert result.columns == ["'=note", "^.*$", "lower", "median", "upper"]
     expected = ["'=1+1", "'@SUM(A1)", "'+a", "'-2+3", "a;'=b", *cells[5:]]
     assert [cell.replace(" ", "") for cell in result["'=note"]] == expected
 
@@ -184,17 +203,24 @@ def test_a_shift_is_reported_with_a_command_that_mends_it(on, cli):
     ("words", "message"),
     [
         ("fit --data.path T --data.target prise", "Did you mean 'price'"),
-        ("fit --data.path T --data.target price --output T", "also an input"),
+        ("fit --output other.csv", "named like a table"),
+        ("predict --ckpt_path M --data.path T --output T", "also an input"),
+        ("fit --alpha 0.1", "--model.alpha"),
+        ("fit homes.csv", "--data.path F"),
+        ("fit --data.path T --data.target town", "the target must be a number"),
+        ("fit --data.path T --data.target price --data.ignore id,age", "write '[id,age]'"),
+        ("fit --data.path T --data.target price --data.ignore [no]", "no column 'no'"),
         ("fit --output .", "not a regular file"),
         ("fit --output T/model.ckpt", "Cannot write"),
         ("fit --model.alpha 90", "use alpha=0.1"),
-        ("fit --model.alpha lots", "model.alpha"),
+        ("fit --model.alpha 5%", "--model.alpha cannot be 5%"),
+        ("predict --ckpt_path M --output o.csv --alpha 0,05", "--alpha cannot be 0,05"),
         ("fit --model.alfa 0.1", "--model.alfa"),
         ("fit --config absent.yaml", "absent.yaml"),
         ("fit --trainer.accelerator abacus", "abacus"),
         ("fit --ckpt_path M", "finished model"),
         ("predict --ckpt_path T --data.path T --output o.csv", "not a cirlight checkpoint"),
-        ("predict --ckpt_path M --data.path T", "output"),
+        ("predict --ckpt_path M --data.path T", "required: --output"),
         ("predict --ckpt_path M --output o.csv", "--data.path"),
         ("predict --ckpt_path M --data.path T --output o.docx", "must end in .csv"),
         ("predict --ckpt_path M --data.path T --output o.csv --keep [idd]", "Did you mean 'id'"),

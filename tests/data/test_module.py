@@ -62,9 +62,10 @@ def test_text_that_never_repeats_is_left_out(notes):
     assert model.predict_interval(frame.drop("id", "blank")).equal(model.predict_interval(frame))
 
 
-def test_numbers_with_units_draw_a_warning():
-    frame = NUMBERED.with_columns(x=(pl.col("y") % 40).cast(pl.String) + " kg")
-    with pytest.warns(CirlightWarning, match="'x' is read as text.*'kg'"):
+@pytest.mark.parametrize("spelling", ["{}.5 kg", "{} m²", "{}. März 2020"])
+def test_text_that_was_meant_otherwise_draws_a_warning(spelling):
+    frame = NUMBERED.with_columns(x=pl.Series([spelling.format(i % 30) for i in range(1000)]))
+    with pytest.warns(CirlightWarning, match="'x' is read as text, but looks like"):
         TabularDataModule(frame, "y").setup("fit")
 
 

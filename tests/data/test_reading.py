@@ -124,6 +124,7 @@ def test_a_random_table_in_a_random_dialect_reads_back(style, seed):
         lambda s: s.replace(",", ", "),
         lambda s: unicodedata.normalize("NFD", s),
         lambda s: s.rstrip(),
+        lambda s: s + "\nTotal:,,,,,,99\nAverage,3,,,,,1\n",
         lambda s: s.replace("York,", "York\0,", 1),
         lambda s: "\n\n" + s,
         lambda s: "".join(
@@ -246,9 +247,11 @@ def test_times_and_zones_are_read_as_utc():
     assert read(rows)[0, 5] == expected
 
 
-def test_thousands_or_decimals_are_never_guessed():
-    path = written("a;price\n" + "".join(f"{i};1.{100 + i}\n" for i in range(50)))
-    with pytest.raises(InputError, match="line 2.*'1.100' could have decimals.*--data.decimal"):
+@pytest.mark.parametrize("row", ["{};{}\n", "{}\t{}\n", "{},{} €\n"])
+def test_thousands_or_decimals_are_never_guessed(row):
+    rows = "".join(row.format(i, f"1.{100 + i}") for i in range(50))
+    path = written(row[:5].format("a", "price") + "\n" + rows)
+    with pytest.raises(InputError, match="line 2.*'1.100.*' could have decimals.*--data.decimal"):
         fitted(path)
     assert fitted(path, decimal=",")[2].min() >= 1100
     assert fitted(path, decimal=".")[2].max() < 2
@@ -262,6 +265,15 @@ def test_percentages_take_the_units_of_training():
         like = HOMES.with_columns(area=pl.Series(np.linspace(0.05, 0.9, 120) * scale))
         row = like[:1].with_columns(area=pl.lit("12.5%"))
         assert read(row, like)[0, 0] == 0.125 * scale
+
+
+def test_names_that_look_like_patterns_are_only_names():
+    odd = HOMES.rename({"area": "^a.*$", "town": "*", "sold": "^.$"})
+    same_as_clean(written(odd.write_csv().replace("1", "１")), odd)
+
+
+def test_a_pandas_index_is_read_if_the_model_needs_it():
+    same(read(pd.DataFrame(HOMES.to_dicts()).set_index("sold")), read(HOMES))
 
 
 def test_accounting_negatives():
