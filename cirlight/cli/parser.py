@@ -145,7 +145,8 @@ class CirlightCLI(LightningCLI):
                 self._flags[key] = str(self._flags[key])
         try:
             self.config_init = self.parser.instantiate(self.config)
-            self.datamodule = self._get(self.config_init, "data")
+            # Built here, because jsonargparse would read the path as YAML again.
+            self.datamodule = TabularDataModule(**dict(self._flags.get("data") or {}))
             self._check_output()
             if self.subcommand == "fit":
                 self.model = self._get(self.config_init, "model")
