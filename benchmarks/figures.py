@@ -8,17 +8,14 @@ from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from benchmarks import runs, tables
-from benchmarks.methods import methods
+from benchmarks.methods import Held, methods
 from cirlight import CIRRegressor
 from cirlight.conformal.scores import Threshold
 from cirlight.conformal.windows import Windows
 from cirlight.evaluation import assess
 from cirlight.plots import BAND, HIT, MISS, intervals
-
-Held = tuple[Tensor, Tensor, Tensor]
 
 
 def bands(calibration: Held, test: Held) -> Figure:
@@ -68,7 +65,7 @@ def main() -> None:
     runs.fit(model, data, 0)
     sample = assess(model, data.test_dataloader()).sample
     assert sample is not None
-    intervals(sample, model._built().schema, 0.9).savefig(folder / "intervals.png", dpi=90)
+    intervals(sample, model._built().schema, 0.9).savefig(folder / "intervals.png", dpi=110)
 
 
 if __name__ == "__main__":

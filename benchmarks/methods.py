@@ -14,6 +14,7 @@ from benchmarks.histogram import conformal_histogram, distribution
 from cirlight import ConformalHead
 from cirlight.conformal.ranks import rank
 
+Held = tuple[Tensor, Tensor, Tensor]  # the features, edges and targets of held-out rows
 Method = Callable[[Tensor, Tensor, Tensor, float], Tensor]
 
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from benchmarks import figures, runs, tables
-from benchmarks.methods import methods, within_range
+from benchmarks.methods import Held, methods, within_range
 from benchmarks.published import WIDTHS
 from cirlight import CIRRegressor, TabularDataModule
 from cirlight.data.synthetic import draw
@@ -35,7 +35,6 @@ SYNTHETIC = {
     "5,000 rows, skew 0.66": (5000, 0.3),
 }
 REAL = ("bio", "blog", "fb1", "fb2", "meps19", "meps20", "meps21")
-Held = tuple[Tensor, Tensor, Tensor]  # the features, edges and targets of held-out rows
 
 
 def held_out(data: TabularDataModule, model: str, seed: int) -> list[Held]:

@@ -29,10 +29,10 @@ def intervals(sample: Outcome, schema: Schema, level: float) -> Figure:
     lower, upper = shown.pieces.unbind(2)
     drawn = (upper - lower).isfinite()
     places = along[:, None].expand_as(lower)[drawn]
-    axes.vlines(places, lower[drawn], upper[drawn], color=BAND, linewidth=1.3, label="interval")
+    axes.vlines(places, lower[drawn], upper[drawn], color=BAND, linewidth=0.9, label="interval")
     hits = covered(shown.pieces, shown.y)
     for rows, colour, name in ((hits, HIT, "covered"), (~hits, MISS, "missed")):
-        axes.scatter(along[rows], shown.y[rows], s=7, color=colour, label=name, zorder=3)
+        axes.scatter(along[rows], shown.y[rows], s=4, color=colour, label=name, zorder=3)
     usual = float((shown.y - shown.y.median()).abs().quantile(0.75))
     if shown.y.min() >= 0 and shown.y.max() > 30 * usual > 30 * shown.y.median() / 10:
         axes.set_yscale("symlog", linthresh=usual)  # a long tail would flatten all other rows
@@ -83,7 +83,7 @@ def _coverages(
 
 
 def _canvas(title: str, x: str, y: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(8, 4.5), dpi=100, layout="constrained")
+    figure = Figure(figsize=(5.6, 3.6), dpi=140, layout="constrained")  # legible as a thumbnail
     axes = figure.add_subplot(title=title)
     axes.set_xlabel(x[:80], parse_math=False)
     axes.set_ylabel(y[:50], parse_math=False)

@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
@@ -70,17 +70,23 @@ def reporting() -> Iterator[None]:
 
 
 def fail(message: str, status: int = 1) -> NoReturn:
-    say(f"Error: {' '.join(message.split())}", error=True)
+    """Each machine says it once: the cause may be that machine's alone."""
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        _print(f"Error: {' '.join(message.split())}", sys.stderr)
     sys.exit(status)
 
 
 def say(text: str, error: bool = False) -> None:
-    """Print from the first process alone, in whatever letters the terminal has."""
-    stream = sys.stderr if error else sys.stdout
+    """Print from the first process alone."""
     if getattr(rank_zero_only, "rank", 0) == 0:
-        encoding = getattr(stream, "encoding", None) or "utf-8"
-        tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
-        stream.flush()
+        _print(text, sys.stderr if error else sys.stdout)
+
+
+def _print(text: str, stream: TextIO) -> None:
+    """Above any bar, and in whatever letters the terminal has."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    stream.flush()
 
 
 def progress(trainer: Trainer, total: int, worth_it: bool = True, **settings: Any) -> tqdm:

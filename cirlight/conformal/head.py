@@ -1,7 +1,6 @@
 """The conformal head: it keeps calibration scores, and turns edges into intervals."""
 
 import json
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +14,7 @@ from cirlight.conformal.sets import Sets
 from cirlight.conformal.tails import Tails
 from cirlight.conformal.thresholds import group_thresholds, pooled_threshold, warn_pooled
 from cirlight.conformal.windows import Windows
-from cirlight.errors import CirlightWarning, InputError, warn
+from cirlight.errors import InputError, warn
 
 METHODS = ("cir", "cir+", "cir_set", "cqr")
 
@@ -159,11 +158,9 @@ class ConformalHead(nn.Module):
         if groups is not None and scores.groups is None:
             raise InputError("The head was calibrated without groups. Pass groups to calibrate.")
         if groups is None and scores.groups is not None:
-            warnings.warn(
+            warn(
                 "The head was calibrated with groups and got none: these intervals use the pooled "
                 "threshold, and the guarantee within each group does not hold. Pass groups.",
-                CirlightWarning,
-                stacklevel=4,
             )
         pooled = pooled_threshold(scores, alpha, self.confidence)
         if pooled is None or groups is None or len(groups) == 0:
@@ -233,10 +230,8 @@ def typed_alpha(value: float) -> float:
     """A user's alpha, with a hint when it looks like a coverage."""
     alpha = ranks.check_alpha(value)
     if alpha > 0.5:
-        warnings.warn(
+        warn(
             f"alpha is the miscoverage: alpha={alpha:g} asks for {1 - alpha:.0%} coverage. "
             f"For {alpha:.0%} coverage use alpha={1 - alpha:g}.",
-            CirlightWarning,
-            stacklevel=3,
         )
     return alpha

@@ -103,8 +103,12 @@ class TabularDataModule(LightningDataModule):
             return
         roles = self._roles._replace(group_by=self._of_model("_group_by"))
         fit, schema = self._fit, self._of_model("_schema")
-        if fit is None or fit.roles != roles or schema not in (None, fit.schema):
-            self._split(self._chosen_seed(), roles, schema)
+        seed = own = self._chosen_seed() if fit is None else fit.origin.split.seed
+        if self.trainer is not None:
+            # With seeds of their own, one process would train on another's calibration rows.
+            seed = self.trainer.strategy.broadcast(own)
+        if fit is None or (fit.roles, own) != (roles, seed) or schema not in (None, fit.schema):
+            self._split(seed, roles, schema)
 
     def train_dataloader(self) -> ShuffledBatches:
         fit, trainer = self._fitted(), self.trainer

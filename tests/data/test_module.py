@@ -4,11 +4,12 @@ import numpy as np
 import polars as pl
 import pytest
 import torch
+from lightning.pytorch import Trainer
 
 from cirlight import CirlightWarning, InputError, TabularDataModule
 from cirlight.data.batches import ShuffledBatches
 from cirlight.data.synthetic import synthetic
-from tests.support import fit, homes
+from tests.support import QUIET, fit, homes
 
 NUMBERED = pl.DataFrame({"x": np.arange(1000) % 7, "y": np.arange(1000.0)})
 
@@ -26,6 +27,15 @@ def test_splits_are_disjoint_seeded_and_printed(notes):
     assert "599 training, 50 validation, 250 calibration, 101 test" in notes.text
     assert parts == sets(TabularDataModule(NUMBERED, "y", seed=3, **sizes))
     assert parts != sets(TabularDataModule(NUMBERED, "y", seed=4, **sizes))
+
+
+def test_every_process_takes_the_split_of_the_first():
+    data = TabularDataModule(NUMBERED, "y", seed=4)
+    data.setup("fit")
+    data.trainer = Trainer(**QUIET)
+    data.trainer.strategy.broadcast = lambda _: 3
+    data.setup("fit")
+    assert sets(data) == sets(TabularDataModule(NUMBERED, "y", seed=3))
 
 
 def test_nothing_is_fitted_on_held_out_rows():
