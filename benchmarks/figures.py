@@ -26,16 +26,17 @@ def bands(calibration: Held, test: Held) -> Figure:
     left.scatter(x, y, s=3, color="grey", alpha=0.5)
     row = len(y) // 4
     density = 1 / (100 * edges[row].diff().clamp(min=1e-3))
-    right.bar(edges[row, :-1], density, edges[row].diff(), align="edge", color=BAND, ec="w", lw=0.3)
+    right.bar(edges[row, :-1], density, edges[row].diff(), align="edge", color=BAND, ec=HIT, lw=0.3)
     for i, name in enumerate(("CQR", "CHR", "CIR", "CIR+")):
         bounds = methods(100)[name](*calibration[1:], edges, 0.1)
         label = f"{name}, mean width {float(bounds.diff().mean()):.2f}"
         left.plot(x, bounds, color=f"C{i}", linewidth=1.2, label=[label, None])
-        right.plot(bounds[row], [-0.05 * float(density.max()) * (i + 1)] * 2, color=f"C{i}", lw=3)
+        right.plot(bounds[row], [float(density.min()) / 1.5 ** (i + 1)] * 2, color=f"C{i}", lw=3)
     left.axvline(float(x[row]), color="black", linestyle=":")
     left.set(xlabel="x", ylabel="y", title="90% bands")
     left.legend(loc="upper left", ncols=2, fontsize=9)
-    right.set(xlabel="y", ylabel="density", title=f"The bins at x = {float(x[row]):.2f}")
+    right.set(xlabel="y", ylabel="density", yscale="log")
+    right.set(title=f"The bins at x = {float(x[row]):.2f}")
     return figure
 
 

@@ -59,8 +59,9 @@ def held_out(data: TabularDataModule, model: str, seed: int) -> list[Held]:
 
 
 def compare(calibration: Held, test: Held, histogram_bins: int) -> dict[str, runs.Figures]:
-    results = {}
-    for name, method in methods(histogram_bins).items():
+    """The paper's methods, and CIR+ with cirlight's default anchor."""
+    results, anchored = {}, methods(histogram_bins, rate=1.0)["CIR+"]
+    for name, method in {**methods(histogram_bins), "CIR+, rate 1": anchored}.items():
         start = time.process_time()
         bounds = method(*calibration[1:], test[1], ALPHA)
         seconds = time.process_time() - start
