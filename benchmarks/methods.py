@@ -43,16 +43,16 @@ def head(method: str, rate: float, edges: Tensor, y: Tensor, test: Tensor, alpha
     return ConformalHead(alpha, method, rate).calibrate(edges, y).interval(test)
 
 
-def methods(histogram_bins: int, rate: float = 0.0) -> dict[str, Method]:
-    """Every method, in the order of the paper's tables."""
+def methods(histogram_bins: int) -> dict[str, Method]:
+    """Every method, in the order of the paper's tables and with its `rate` of 0."""
     return {
         "CHR": partial(conformal_histogram, bins=histogram_bins),
-        "CQR": partial(head, "cqr", rate),
+        "CQR": partial(head, "cqr", 0.0),
         "DCP": dcp,
         "DCP-CQR": dcp_cqr,
         "DistSplit": dist_split,
-        "CIR": partial(head, "cir", rate),
-        "CIR+": partial(head, "cir+", rate),
+        "CIR": partial(head, "cir", 0.0),
+        "CIR+": partial(head, "cir+", 0.0),
     }
 
 

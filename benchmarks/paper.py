@@ -18,7 +18,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from benchmarks import figures, runs, tables
-from benchmarks.methods import Held, methods, within_range
+from benchmarks.methods import Held, head, methods, within_range
 from benchmarks.published import WIDTHS
 from cirlight import CIRRegressor, TabularDataModule
 from cirlight.data.synthetic import draw
@@ -60,8 +60,9 @@ def held_out(data: TabularDataModule, model: str, seed: int) -> list[Held]:
 
 def compare(calibration: Held, test: Held, histogram_bins: int) -> dict[str, runs.Figures]:
     """The paper's methods, and CIR+ with cirlight's default anchor."""
-    results, anchored = {}, methods(histogram_bins, rate=1.0)["CIR+"]
-    for name, method in {**methods(histogram_bins), "CIR+, rate 1": anchored}.items():
+    results, compared = {}, methods(histogram_bins)
+    compared["CIR+, rate 1"] = partial(head, "cir+", 1.0)
+    for name, method in compared.items():
         start = time.process_time()
         bounds = method(*calibration[1:], test[1], ALPHA)
         seconds = time.process_time() - start
@@ -127,8 +128,8 @@ def table(done: dict[str, list[Any]]) -> str:
             label = f"{case} (×{len(own)})" if i == 0 else ""
             seconds = f"{runs.mean(own, 'seconds'):.3f}"
             rows.append([label, name, *shown, WIDTHS[case].get(name, ""), seconds])
-    head = ["Case", "Method", "Coverage", "Worst slab", "Width", "Paper's width", "Seconds"]
-    return runs.markdown(head, rows)
+    titles = ["Case", "Method", "Coverage", "Worst slab", "Width", "Paper's width", "Seconds"]
+    return runs.markdown(titles, rows)
 
 
 def main() -> None:
