@@ -1,0 +1,84 @@
+# lightning.pytorch==2.6.6
+output: null
+ckpt_path: null
+seed_everything: 0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: false
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 4
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: null
+  enable_checkpointing: false
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  alpha: 0.1
+  method: cir+
+  rate: 1.0
+  confidence: null
+  group_by: null
+  lower_bound: null
+  upper_bound: null
+  whole_numbers: true
+  bins: 20
+  hidden_size: 8
+  dropout: 0.1
+  learning_rate: 0.012
+  weight_decay: 0.1
+  patience: null
+  recipe: default
+data:
+  path: homes.csv
+  target: price
+  ignore:
+  - stamp
+  - paid
+  categorical:
+  - zone
+  calibration_size: null
+  validation_size: null
+  test_size: null
+  calibration_path: null
+  batch_size: null
+  seed: null
+  rows: 10000
+  symmetry: 0.0
+  encoding: null
+  separator: null
+  decimal: null
+  header: null
+  day_first: null
+  sheet: null
