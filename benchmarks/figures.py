@@ -14,8 +14,8 @@ from benchmarks.methods import Held, methods
 from cirlight import CIRRegressor
 from cirlight.conformal.scores import Threshold
 from cirlight.conformal.windows import Windows
-from cirlight.evaluation import assess
-from cirlight.plots import BAND, HIT, MISS, intervals
+from cirlight.evaluation.assessment import assess
+from cirlight.evaluation.plots import BAND, HIT, MISS, intervals
 
 
 def bands(calibration: Held, test: Held) -> Figure:
@@ -64,9 +64,9 @@ def main() -> None:
     windows().savefig(folder / "windows.png")
     model, data = CIRRegressor(), tables.generated(5000, 0, test=600)
     runs.fit(model, data, 0)
-    sample = assess(model, data.test_dataloader()).sample
+    sample = assess(model.model, data.test_dataloader()).sample
     assert sample is not None
-    intervals(sample, model._built().schema, 0.9).savefig(folder / "intervals.png", dpi=110)
+    intervals(sample, model.model.schema, 0.9, "test").savefig(folder / "intervals.png", dpi=110)
 
 
 if __name__ == "__main__":

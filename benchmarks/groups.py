@@ -11,7 +11,8 @@ import torch
 
 from benchmarks import runs, tables
 from cirlight import CIRRegressor, ConformalHead
-from cirlight.metrics import covered, widths
+from cirlight.evaluation.metrics import covered, widths
+from cirlight.model.checks import group_names, groups_of
 
 
 def main() -> None:
@@ -26,15 +27,11 @@ def main() -> None:
         model = CIRRegressor(group_by="ocean_proximity")
         data = tables.real(args.data, "california", seed)
         runs.fit(model, data, seed)
-        held, test, blueprint = (
-            data.calibration_dataloader(),
-            data.test_dataloader(),
-            model._built(),
-        )
+        held, test, schema = data.calibration_dataloader(), data.test_dataloader(), data.schema
         head = ConformalHead().calibrate(model.predict_quantiles(held.x), held.y)
         both = head.interval(model.predict_quantiles(test.x)), model.predict_interval(test.x)
-        for label, name in blueprint.group_names.items():
-            own = torch.as_tensor(blueprint.groups(test.x) == label)
+        for label, name in group_names(schema).items():
+            own = torch.as_tensor(groups_of(schema, test.x) == label)
             for kind, bounds in zip(("pooled", "own"), both, strict=True) if own.sum() > 9 else ():
                 hits, sizes = covered(bounds[own], test.y[own]), widths(bounds[own])
                 figures = {

@@ -21,8 +21,8 @@ from benchmarks import figures, runs, tables
 from benchmarks.methods import Held, head, methods, within_range
 from benchmarks.published import WIDTHS
 from cirlight import CIRRegressor, TabularDataModule
-from cirlight.data.synthetic import draw
-from cirlight.files import replacing
+from cirlight.common.files import replacing
+from cirlight.tables.synthetic import draw
 
 ALPHA = 0.1
 RECIPE = yaml.safe_load((Path(__file__).parents[1] / "configs" / "paper.yaml").read_text())

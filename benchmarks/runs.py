@@ -15,9 +15,9 @@ from lightning.pytorch import Trainer, seed_everything
 from torch import Tensor
 
 from cirlight import CIRCalibration, CIRRegressor, TabularDataModule, worst_slab_coverage
-from cirlight.files import replacing
-from cirlight.metrics import covered, widths
-from cirlight.report import by_width
+from cirlight.common.files import replacing
+from cirlight.evaluation.metrics import covered, widths
+from cirlight.evaluation.report import by_width
 
 Figures = dict[str, float]
 

@@ -47,7 +47,7 @@ def with_mapie(name: str, folder: Path, seed: int) -> dict[str, runs.Figures]:
     data = load(name, folder, seed)
     learning = [data.train_dataloader(), data.val_dataloader()]
     held, test = data.calibration_dataloader(), data.test_dataloader()
-    labels = [i for i, column in enumerate(data._schema().features) if column.kind == "category"]
+    labels = [i for i, column in enumerate(data.schema.features) if column.kind == "category"]
     booster = HistGradientBoostingRegressor(
         loss="quantile",
         max_iter=1000,

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from benchmarks import runs
 from cirlight import CIRCalibration, CIRRegressor, ConformalHead, TabularDataModule
-from cirlight.calibration import predicting
+from cirlight.model.fitted import full_precision
 from cirlight.network.quantiles import levels
 from tests.conformal import reference
 
@@ -98,17 +98,17 @@ def model(rows: int) -> Rows:
 
     def bare() -> None:
         network, batches = fitted.network.train(), data.train_dataloader()
-        optimiser = network.optimiser(5e-3, 0.1, epochs * len(batches), fused=True)
+        optimiser = torch.optim.AdamW(network.parameters(), 5e-3, fused=True)
         for _ in range(epochs):
             for batch in batches:
                 optimiser.zero_grad()
-                network.training_loss(*batch).backward()
+                network.training_loss(*batch, 0.1).backward()
                 optimiser.step()
 
     x = table(rows // 10).drop("y").to_torch()
 
     def forward() -> None:
-        with predicting(fitted, x.device):
+        with full_precision(x.device):
             for block in x.split(4096):
                 fitted.network(block)
 

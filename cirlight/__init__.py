@@ -7,44 +7,30 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cirlight.calibration import CIRCalibration
     from cirlight.conformal.head import ConformalHead
-    from cirlight.data.module import TabularDataModule
     from cirlight.errors import CirlightWarning, InputError
-    from cirlight.metrics import Coverage, IntervalScore, MeanWidth, worst_slab_coverage
-    from cirlight.module import CIRRegressor
+    from cirlight.evaluation.metrics import Coverage, IntervalScore, MeanWidth, worst_slab_coverage
     from cirlight.network.quantiles import QuantileLayer, pinball_loss
+    from cirlight.training.calibration import CIRCalibration
+    from cirlight.training.datamodule import TabularDataModule
+    from cirlight.training.regressor import CIRRegressor
 
 __version__ = "0.1.0"
-__all__ = [
-    "CIRCalibration",
-    "CIRRegressor",
-    "CirlightWarning",
-    "ConformalHead",
-    "Coverage",
-    "InputError",
-    "IntervalScore",
-    "MeanWidth",
-    "QuantileLayer",
-    "TabularDataModule",
-    "pinball_loss",
-    "worst_slab_coverage",
-]
-
 _HOMES = {
-    "CIRCalibration": "calibration",
-    "CIRRegressor": "module",
+    "CIRCalibration": "training.calibration",
+    "CIRRegressor": "training.regressor",
     "CirlightWarning": "errors",
     "ConformalHead": "conformal.head",
-    "Coverage": "metrics",
+    "Coverage": "evaluation.metrics",
     "InputError": "errors",
-    "IntervalScore": "metrics",
-    "MeanWidth": "metrics",
+    "IntervalScore": "evaluation.metrics",
+    "MeanWidth": "evaluation.metrics",
     "QuantileLayer": "network.quantiles",
-    "TabularDataModule": "data.module",
+    "TabularDataModule": "training.datamodule",
     "pinball_loss": "network.quantiles",
-    "worst_slab_coverage": "metrics",
+    "worst_slab_coverage": "evaluation.metrics",
 }
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -16,7 +16,7 @@ def main(args: Sequence[str] | None = None) -> None:
     try:
         if fresh:
             gc.disable()
-        from cirlight.cli.parser import run
+        from cirlight.cli.program import run
     except KeyboardInterrupt:
         sys.exit(130)
     finally:

@@ -1,7 +1,9 @@
 """What cirlight raises, warns with and tells the user."""
 
 import logging
+import os
 import warnings
+from collections.abc import Sequence
 
 
 class InputError(ValueError):
@@ -9,7 +11,7 @@ class InputError(ValueError):
 
 
 class CirlightWarning(UserWarning):
-    """The result was produced, but with a caveat that the user should read."""
+    """The result was produced, but the user should read this before trusting it."""
 
 
 def warn(message: str) -> None:
@@ -17,8 +19,18 @@ def warn(message: str) -> None:
 
 
 def note(message: str) -> None:
-    """Say what was done, through the `cirlight` logger."""
-    _log.info(message)
+    """Say what was done, through the `cirlight` logger of each machine's first process."""
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        _log.info(message)
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(repr(name[:40]) for name in names[:most]) + more
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 # Like Lightning, speak up by default unless the program has set up logging of its own.

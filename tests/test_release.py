@@ -30,10 +30,10 @@ def predicted(cli, checkpoint):
     return pl.read_csv("out.csv")
 
 
-def assert_same(ours, name, tolerance=1e-3):
+def assert_same(ours, name):
     theirs = pl.read_csv(f"{name}.csv")
     assert ours.columns == theirs.columns
-    np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-3)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -76,8 +76,9 @@ def test_an_interrupted_fit_resumes(cli):
     result = cli("fit", *words)
     assert result.status == 0, result.err
     assert torch.load("r.ckpt", weights_only=True)["global_step"] == 32
-    # The draws of dropout are not stored. Without the last two epochs, bounds are 100 away.
-    assert_same(predicted(cli, "r.ckpt"), "resumed", tolerance=10)
+    # The draws of dropout are not stored. Without the last two epochs, medians are 20 to 60 away.
+    medians = predicted(cli, "r.ckpt")["median"]
+    np.testing.assert_allclose(medians, pl.read_csv("resumed.csv")["median"], atol=2)
 
 
 def test_a_printed_config_runs_and_keeps_its_keys(cli):

@@ -42,12 +42,17 @@ def _explained(message: str) -> str:
     ):
         return (
             f"--{typed[1]} cannot be {typed[2][:80]}. Write a number as 0.05, a switch as true or "
-            "false, and a list as '[a,b]'"
+            'false, and a list as "[a,b]"'
         )
     text = re.sub(r"required: \w+\.", "required: --", message)
     text = " ".join(text.split("\n")[:2])[:300].rstrip(". ")
     hint = next((hint for sign, hint in _HINTS.items() if re.search(sign, text)), None)
     return text if hint is None else f"{text}. {hint}"
+
+
+def without_cmd_quotes(arguments: Sequence[str]) -> list[str]:
+    """Windows' cmd leaves the single quotes of '[a,b]' in the argument."""
+    return [word[1:-1] if re.fullmatch(r"'\[.*\]'", word) else word for word in arguments]
 
 
 def restore_names(flags: Any, arguments: Sequence[str]) -> None:

@@ -4,7 +4,7 @@ import json
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import lightning
@@ -13,35 +13,36 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 from tqdm import tqdm
 
-from cirlight import calibration, checkpoint
 from cirlight.cli import output as table_output
 from cirlight.cli.console import progress
-from cirlight.data.held_out import streamed_rows
-from cirlight.data.module import TabularDataModule
+from cirlight.common.files import replacing
 from cirlight.errors import InputError, note, warn
-from cirlight.evaluation import Caveats, assess, predict_block
-from cirlight.files import replacing
-from cirlight.monitoring import log_results, summary
-from cirlight.predictor import Predictor
-from cirlight.processes import shared_map
-from cirlight.report import percent, render
+from cirlight.evaluation.assessment import assess
+from cirlight.evaluation.text import percent, render, summary
+from cirlight.model import checkpoint
+from cirlight.tables.held_out import rows_to_test
+from cirlight.training import board, calibration
+from cirlight.training.batches import Batches
+from cirlight.training.datamodule import TabularDataModule
+from cirlight.training.processes import shared_map
+from cirlight.training.regressor import CIRRegressor
 
 # Rows per unit of work. It bounds the memory of the edges, however narrow the table is.
 PART_ROWS = 16_384
 
 
 def predict(
-    model: Predictor,
+    module: CIRRegressor,
     data: TabularDataModule,
-    output: Path,
+    output: str,
     alpha: float | list[float] | None,
     keep: Sequence[str | int],
     trainer: Trainer,
 ) -> None:
-    reader, caveats = data._serving(model)._reader(labelled=False), Caveats(model)
+    model, reader = module.model, data.reader(labelled=False)
     alphas = alpha if isinstance(alpha, list) else None
-    asked = [(model.head, each) for each in (alpha if isinstance(alpha, list) else [alpha])]
-    sets = model.head.method == "cir_set"
+    levels = alpha if isinstance(alpha, list) else [alpha or model.head.alpha]
+    checks, sets = model.checks(), model.head.method == "cir_set"
     kept = list(dict.fromkeys(reader.table.require(name, "--keep") for name in keep))
     if clash := set(kept) & set(table_output.bound_names(alphas, sets)):
         raise InputError(f"--keep names {min(clash)!r}, which predict also writes. Rename it.")
@@ -50,48 +51,49 @@ def predict(
     rows = 0
 
     def parts() -> Iterator[tuple[Tensor, pl.DataFrame]]:
-        for block in reader.table.blocks():
-            x, copied = reader.features(block), pl.DataFrame([block.frame[name] for name in kept])
+        for block, x in reader.feature_blocks():
+            copied = pl.DataFrame([block.frame[name] for name in kept])
+            checks.add(x)
             table_output.check_kept(copied, output)
             for first in range(0, len(x), PART_ROWS):
                 yield x[first : first + PART_ROWS], copied.slice(first, PART_ROWS)
-        reader.finish()
+
+    def work(part: tuple[Tensor, pl.DataFrame]) -> tuple[pl.DataFrame, list[Tensor]]:
+        median, bounds = model.predict(part[0], [(model.head, each) for each in levels], sets=True)
+        return part[1], [values.cpu() for values in (median, *bounds)]
 
     def frames() -> Iterator[pl.DataFrame]:
         nonlocal rows
-        done = shared_map(trainer, lambda part: predict_block(model, part[0], asked), parts())
-        for (x, copied), (median, *pieces) in done:
+        for copied, (median, *pieces) in shared_map(trainer, work, parts()):
             if sets:
                 yield table_output.set_frame(copied, median, pieces, alphas, rows)
             else:
                 yield table_output.interval_frame(copied, median, pieces, alphas)
-            rows += len(x)
-            caveats.add(x)
-            bar.update(len(x))
+            rows += len(median)
+            bar.update(len(median))
 
     with bar:
         if trainer.is_global_zero:
             table_output.write(frames(), output)
         else:
             deque(frames(), maxlen=0)
-    caveats.warn([each for _, each in asked])
-    levels = ", ".join(f"{percent(1 - (each or model.head.alpha))}%" for _, each in asked)
-    note(f"Wrote {levels} {'sets' if sets else 'intervals'} for {rows:,} rows to {output}")
+    checks.warn(levels)
+    shown = ", ".join(f"{percent(1 - each)}%" for each in levels)
+    note(f"Wrote {shown} {'sets' if sets else 'intervals'} for {rows:,} rows to {output}")
 
 
 def test(
-    model: Predictor, data: TabularDataModule, output: Path | None, remedy: str, trainer: Trainer
+    module: CIRRegressor, data: TabularDataModule, output: str | None, remedy: str, trainer: Trainer
 ) -> None:
-    reader = data._serving(model)._reader(labelled=True)
-    model.to(trainer.strategy.root_device)
+    model, reader = module.model.to(trainer.strategy.root_device), data.reader(labelled=True)
 
     def batches() -> Iterator[tuple[Tensor, Tensor]]:
-        for x, y in streamed_rows(reader, model._origin):
-            yield x, y
+        for x, y in rows_to_test(reader, data.fingerprints, whole=True):
+            yield from Batches(x, y)
             bar.update(len(y))
 
     with _row_bar(trainer, reader.table.length, "Testing") as bar:
-        report = assess(model, batches(), trainer)
+        report = assess(model, batches(), partial(shared_map, trainer))
     if not trainer.is_global_zero:
         return
     figures = report.figures()
@@ -102,23 +104,21 @@ def test(
             f"calibration. Calibrate on recent rows: {remedy}"
         )
     if output is not None:
-        with replacing(output) as partial:
-            partial.write_text(json.dumps(_strict(figures), indent=2) + "\n")
+        with replacing(output) as unfinished:
+            unfinished.write_text(json.dumps(_strict(figures), indent=2) + "\n")
         note(f"\nWrote the report to {output}")
-    try:
-        log_results(trainer, model, report, figures)
-    except OSError as error:
-        warn(f"Nothing was logged to TensorBoard ({error}). Set --trainer.default_root_dir.")
+    board.log_results(trainer, model, module.hparams, figures)
+    board.log_pictures(trainer, model, report, "test")
 
 
-def calibrate(model: Predictor, data: TabularDataModule, output: Path, trainer: Trainer) -> None:
-    calibration.calibrate(trainer, model, data._serving(model).calibration_dataloader())
+def calibrate(module: CIRRegressor, data: TabularDataModule, output: str, trainer: Trainer) -> None:
+    calibration.calibrate(trainer, module, data.calibration_dataloader())
     if trainer.is_global_zero:
-        Caveats(model).warn([None])
+        module.model.checks().warn()
         stored = {"pytorch-lightning_version": lightning.__version__, "epoch": 0, "global_step": 0}
-        model.on_save_checkpoint(stored)
-        checkpoint.save({**stored, "state_dict": model.state_dict()}, output)
-        note(f"{summary(model.head, {})}\nCheckpoint: {output}")
+        module.on_save_checkpoint(stored)
+        checkpoint.save(stored, output)
+        note(f"{summary(module.head, {})}\nCheckpoint: {output}")
 
 
 def _row_bar(trainer: Trainer, rows: int, title: str) -> tqdm:

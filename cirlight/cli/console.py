@@ -1,7 +1,9 @@
 """What a command prints: notes, one-line warnings and errors, and progress."""
 
 import logging
+import math
 import os
+import re
 import signal
 import sys
 import warnings
@@ -19,23 +21,13 @@ from cirlight.errors import CirlightWarning, InputError
 
 # Lightning's remarks that tell a user of this program nothing, each by its first words.
 _WARNINGS = (
-    ".*LeafSpec",
-    "The number of training batches",
-    "Checkpoint directory .* exists and is not empty",
-    "The dirpath has changed from",
-    "You're resuming from a checkpoint that ended",
-    "Experiment logs directory .* exists",
+    ".*LeafSpec|The number of training batches|Checkpoint directory .* exists and is not empty|"
+    "The dirpath has changed from|You're resuming from a checkpoint that ended|"
+    "Experiment logs directory .* exists"
 )
 _REMARKS = (
-    "💡 Tip",
-    "GPU available",
-    "TPU available",
-    "Seed set to",
-    "Loading `train_dataloader`",
-    "`Trainer.fit` stopped",
-    "Restoring states from",
-    "Restored all states",
-    "`weights_only` was not set",
+    "💡 Tip|[GT]PU available|Seed set to|`Trainer.fit` stopped|Restor(ing|ed all) states|"
+    "`weights_only` was not set|Found current_model_state"
 )
 _LOGGERS = ("pytorch.utilities.rank_zero", "fabric.utilities.rank_zero", "fabric.utilities.seed")
 
@@ -52,8 +44,7 @@ def reporting() -> Iterator[None]:
     interrupt = signal.signal(signal.SIGINT, _stop)
     try:
         with warnings.catch_warnings():
-            for start in _WARNINGS:
-                warnings.filterwarnings("ignore", start)
+            warnings.filterwarnings("ignore", _WARNINGS)
             warnings.simplefilter("always", CirlightWarning)
             warnings.showwarning = printer.warn
             yield
@@ -102,7 +93,8 @@ class EpochBar(ProgressBar):
     _bar: tqdm | None = None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        total = int(trainer.estimated_stepping_batches)
+        steps = trainer.estimated_stepping_batches
+        total = int(steps) if 0 < steps < math.inf else 0
         self._bar = progress(
             trainer, total, desc="Training", unit="step", initial=trainer.global_step
         )
@@ -151,7 +143,7 @@ class _Printer(logging.Handler):
 
 
 def _worth_saying(record: logging.LogRecord) -> bool:
-    return not any(remark in str(record.msg)[:60] for remark in _REMARKS)
+    return not re.search(_REMARKS, str(record.msg)[:60])
 
 
 def _stop(number: int, _: Any) -> NoReturn:

@@ -1,16 +1,16 @@
 """Ctrl-C and SIGTERM during a fit: finish the step, save, and say how to go on."""
 
+import os
 import signal
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from cirlight.checkpoint import calibrate_command, command
 from cirlight.cli.console import say
+from cirlight.common.shell import calibrate_command, command
 
 
 class Interruption(Callback):
@@ -40,7 +40,7 @@ class Interruption(Callback):
             received = int(trainer.strategy.reduce(own, reduce_op="max"))
         if not received:
             return
-        path = Path(trainer.log_dir or trainer.default_root_dir, "interrupted.ckpt")
+        path = os.path.join(trainer.log_dir or trainer.default_root_dir, "interrupted.ckpt")
         trainer.save_checkpoint(path, weights_only=False)
         if trainer.progress_bar_callback is not None:
             trainer.progress_bar_callback.disable()

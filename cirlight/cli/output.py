@@ -9,9 +9,9 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from cirlight.common.files import replacing
 from cirlight.errors import InputError
-from cirlight.files import replacing
-from cirlight.report import percent
+from cirlight.evaluation.text import percent
 
 SUFFIXES = (".csv", ".csv.gz", ".tsv", ".parquet", ".pq")
 # A spreadsheet runs a cell that starts so, unless it is a plain number.
@@ -24,7 +24,7 @@ def check_suffix(path: str, suffixes: Sequence[str]) -> None:
         raise InputError(f"The output {path} must end in {' or '.join(suffixes)}, its format.")
 
 
-def check_kept(kept: pl.DataFrame, path: Path) -> None:
+def check_kept(kept: pl.DataFrame, path: str) -> None:
     """Only Parquet can hold lists, structs, bytes and durations."""
     odd = [
         n for n, kind in kept.schema.items() if kind.is_nested() or kind in (pl.Binary, pl.Duration)
@@ -70,9 +70,9 @@ def set_frame(
     return _joined(kept[rows.numpy()] if kept.width else kept, bound_names(alphas, True), values)
 
 
-def write(frames: Iterable[pl.DataFrame], path: Path) -> None:
+def write(frames: Iterable[pl.DataFrame], path: str) -> None:
     """Write CSV or Parquet, as the name says. The old file stays until the new one is whole."""
-    name = path.name.lower()
+    name = path.lower()
     with replacing(path) as partial:
         if _is_parquet(path):
             _write_parquet(frames, partial)
@@ -84,8 +84,8 @@ def write(frames: Iterable[pl.DataFrame], path: Path) -> None:
                 file.write(text.encode())
 
 
-def _is_parquet(path: Path) -> bool:
-    return path.suffix.lower() in (".parquet", ".pq")
+def _is_parquet(path: str) -> bool:
+    return path.lower().endswith((".parquet", ".pq"))
 
 
 def _write_parquet(frames: Iterable[pl.DataFrame], path: Path) -> None:

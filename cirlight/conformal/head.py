@@ -1,40 +1,18 @@
 """The conformal head: it keeps calibration scores, and turns edges into intervals."""
 
-import json
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from cirlight.common.tensors import Stored, from_tensor, to_tensor
 from cirlight.conformal import inputs, ranks
-from cirlight.conformal.scores import Scores, Targets, Threshold
-from cirlight.conformal.sets import Sets
-from cirlight.conformal.tails import Tails
-from cirlight.conformal.thresholds import group_thresholds, pooled_threshold, warn_pooled
-from cirlight.conformal.windows import Windows
+from cirlight.conformal.scores import Scores, Targets
+from cirlight.conformal.thresholds import METHODS, Calibration, family_of
 from cirlight.errors import InputError, warn
 
-METHODS = ("cir", "cir+", "cir_set", "cqr")
 
-
-@dataclass(frozen=True)
-class Calibration:
-    """Scores, with the settings that defined them. Predictions must use the same ones."""
-
-    alpha: float
-    method: str
-    rate: float
-    bins: int
-    scores: Scores
-
-    @cached_property
-    def family(self) -> Windows | Sets | Tails:
-        return _family(self.alpha, self.method, self.rate, self.bins)
-
-
-class ConformalHead(nn.Module):
+class ConformalHead(Stored):
     """Intervals that cover with probability at least 1 - alpha, from any model's quantiles.
 
     Edges are an (n, T + 1) tensor or array: each row's quantiles at levels 0, 1/T, …, 1.
@@ -43,7 +21,8 @@ class ConformalHead(nn.Module):
     Args:
         alpha: The miscoverage.
         method: `cir+`, `cir`, `cir_set` or `cqr`.
-        rate: The anchor has ⌈rate (1 - alpha) T⌉ bins; 0 starts from the narrowest bin.
+        rate: Where the search for the shortest interval starts. Leave it at 1 unless you are
+            reproducing the paper.
         confidence: The share of calibration sets whose true coverage must reach 1 - alpha.
             Without it, coverage holds on average over calibration sets.
 
@@ -61,11 +40,10 @@ class ConformalHead(nn.Module):
         confidence: float | None = None,
     ) -> None:
         super().__init__()
-        self._configure(typed_alpha(alpha), method, rate, confidence)
+        self.configure(typed_alpha(alpha), method, rate, confidence)
         if self.confidence is not None and self.confidence < 0.5:
             warn(f"confidence={confidence:g} adds nothing. Did you mean {1 - self.confidence:g}?")
         self._calibration: Calibration | None = None
-        self._group_names: dict[int, str] = {}
 
     def extra_repr(self) -> str:
         return f"alpha={self.alpha}, method={self.method!r}, calibrated={self.calibrated}"
@@ -74,6 +52,12 @@ class ConformalHead(nn.Module):
     def calibrated(self) -> bool:
         """Whether the head holds scores."""
         return self._calibration is not None
+
+    @property
+    def calibration(self) -> Calibration:
+        if self._calibration is None:
+            raise InputError("The head is not calibrated. Call calibrate(edges, y) first.")
+        return self._calibration
 
     def reset(self) -> None:
         """Forget the scores, which belong to the weights that produced them."""
@@ -98,9 +82,9 @@ class ConformalHead(nn.Module):
         y = inputs.check_column(y, "y", rows)
         if groups is not None:
             groups = inputs.check_groups(groups, rows).to(edges.device)
-        self._configure(alpha, self.method, self.rate, self.confidence)
+        self.configure(alpha, self.method, self.rate, self.confidence)
 
-        family = _family(self.alpha, self.method, self.rate, bins)
+        family = family_of(self.alpha, self.method, self.rate, bins)
         targets = inputs.bracket(y, edges)
         steps, sizes = edges.new_empty(rows, dtype=torch.int32), torch.empty_like(targets.up)
         for at, block in inputs.blocks(edges):
@@ -117,7 +101,7 @@ class ConformalHead(nn.Module):
             alpha: Another miscoverage. Intervals at several alpha are nested.
             groups: (n,) integer labels, if the head was calibrated with them.
         """
-        return self._predict(edges, alpha, groups, pieces=False)
+        return self._predict(edges, alpha, groups, sets=False)
 
     def forward(self, edges: Any, alpha: float | None = None, groups: Any = None) -> Tensor:
         """The same as `interval`."""
@@ -128,53 +112,26 @@ class ConformalHead(nn.Module):
 
         The arguments are those of `interval`. Only `cir_set` gives more than one piece.
         """
-        return unpad(self._predict(edges, alpha, groups, pieces=True))
+        return unpad(self._predict(edges, alpha, groups, sets=True))
 
-    def _predict(self, edges: Any, alpha: float | None, groups: Any, pieces: bool) -> Tensor:
-        edges = inputs.check_edges(edges, self._fitted().bins)
-        if groups is not None:
-            groups = inputs.check_groups(groups, edges.shape[0]).to(edges.device)
-        return self._apply_threshold(edges, self._threshold(alpha, groups), pieces)
-
-    def _apply_threshold(self, edges: Tensor, threshold: Threshold | None, pieces: bool) -> Tensor:
-        """(n, 2) bounds, or (n, pieces, 2) sets with NaN after each row's last piece."""
-        family = self._fitted().family
-        kernel, shape = family.bounds, [edges.shape[0], 2]
-        if pieces and isinstance(family, Sets):
-            kernel, shape = family.pieces, [edges.shape[0], edges.shape[1] // 2, 2]
-        result = edges.new_empty(shape, dtype=inputs.working_dtype(edges))
-        for at, block in inputs.blocks(edges):
-            if threshold is None:
-                whole = result[at].fill_(torch.nan).flatten(1)
-                whole[:, 0], whole[:, 1] = -torch.inf, torch.inf
-            else:
-                result[at] = kernel(block, threshold.of(at, block.dtype))
-        return result[:, None] if pieces and result.ndim == 2 else result
-
-    def _threshold(self, alpha: float | None, groups: Tensor | None) -> Threshold | None:
-        """The threshold, for each row if there are groups; None when it is infinite."""
-        scores = self._fitted().scores
+    def _predict(self, edges: Any, alpha: float | None, groups: Any, sets: bool) -> Tensor:
+        fitted = self.calibration
+        edges = inputs.check_edges(edges, fitted.bins)
         alpha = ranks.check_alpha(self.alpha) if alpha is None else typed_alpha(alpha)
-        if groups is not None and scores.groups is None:
-            raise InputError("The head was calibrated without groups. Pass groups to calibrate.")
-        if groups is None and scores.groups is not None:
+        if groups is not None:
+            if fitted.scores.groups is None:
+                raise InputError("The head was calibrated without groups. Pass them to calibrate.")
+            groups = inputs.check_groups(groups, edges.shape[0])
+        elif fitted.scores.groups is not None:
             warn(
                 "The head was calibrated with groups and got none: these intervals use the pooled "
                 "threshold, and the guarantee within each group does not hold. Pass groups.",
             )
-        pooled = pooled_threshold(scores, alpha, self.confidence)
-        if pooled is None or groups is None or len(groups) == 0:
-            return pooled
-        threshold, fell_back = group_thresholds(scores, alpha, self.confidence, groups)
-        warn_pooled(fell_back, self._group_names, alpha, self.confidence)
-        return threshold
+        fitted.warn(alpha, self.confidence, groups, {})
+        return fitted.apply(edges, fitted.threshold(alpha, self.confidence, groups), sets)
 
-    def _fitted(self) -> Calibration:
-        if self._calibration is None:
-            raise InputError("The head is not calibrated. Call calibrate(edges, y) first.")
-        return self._calibration
-
-    def _configure(self, alpha: float, method: str, rate: float, confidence: float | None) -> None:
+    def configure(self, alpha: float, method: str, rate: float, confidence: float | None) -> None:
+        """Check and take these settings. `method` and `rate` count from the next calibration."""
         alpha, rate = ranks.check_alpha(alpha), ranks.as_float(rate, "rate")
         if method not in METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}, got {method!r}.")
@@ -188,27 +145,22 @@ class ConformalHead(nn.Module):
                 )
         self.alpha, self.method, self.rate, self.confidence = alpha, method, rate, confidence
 
-    # The state is no buffer: it changes size, `.half()` would round it, and DDP would broadcast
-    # it at every step. It is saved as tensors alone, so that tools which copy a state work.
+    def stored_tensors(self) -> dict[str, Tensor]:
+        if (fitted := self._calibration) is None:
+            return {}
+        family = {key: getattr(fitted, key) for key in ("alpha", "method", "rate", "bins")}
+        settings = {"family": family, "alpha": self.alpha, "confidence": self.confidence}
+        scores = {key: getattr(fitted.scores, key) for key in ("steps", "sizes", "groups")}
+        return {"settings": to_tensor(settings)} | {
+            k: v for k, v in scores.items() if v is not None
+        }
 
-    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
-        fitted = self._calibration
-        if fitted is None:
-            return
-        settings = {key: getattr(fitted, key) for key in ("alpha", "method", "rate", "bins")}
-        text = json.dumps({"family": settings, "alpha": self.alpha, "confidence": self.confidence})
-        destination[prefix + "settings"] = torch.tensor(list(text.encode()), dtype=torch.uint8)
-        for key in ("steps", "sizes", "groups"):
-            if (tensor := getattr(fitted.scores, key)) is not None:
-                destination[prefix + key] = tensor
-
-    def _load_from_state_dict(self, state_dict: dict, prefix: str, *_: Any, **__: Any) -> None:
+    def restore_tensors(self, state: dict[str, Tensor]) -> None:
         self.reset()
-        own = {k[len(prefix) :]: v.cpu() for k, v in state_dict.items() if k.startswith(prefix)}
-        if own:
-            settings = json.loads(bytes(own.pop("settings").tolist()))
+        if own := {key: state.pop(key).cpu() for key in list(state)}:
+            settings = from_tensor(own.pop("settings"))
             fitted = Calibration(**settings["family"], scores=Scores(**own))
-            self._configure(settings["alpha"], fitted.method, fitted.rate, settings["confidence"])
+            self.configure(settings["alpha"], fitted.method, fitted.rate, settings["confidence"])
             self._calibration = fitted
 
 
@@ -216,14 +168,6 @@ def unpad(pieces: Tensor) -> list[Tensor]:
     """A (pieces, 2) tensor for each row of an (n, pieces, 2) tensor that is padded with NaN."""
     real = ~pieces[..., 0].isnan()
     return list(pieces[real].split(real.sum(1).tolist()))
-
-
-def _family(alpha: float, method: str, rate: float, bins: int) -> Windows | Sets | Tails:
-    if method == "cir_set":
-        return Sets()
-    if method == "cqr":
-        return Tails(ranks.decimal(alpha) / 2)
-    return Windows(ranks.anchor_size(alpha, rate, bins), plus=method == "cir+")
 
 
 def typed_alpha(value: float) -> float:

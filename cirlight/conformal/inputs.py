@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cirlight.common.tensors import device_for
 from cirlight.conformal.scores import Targets, as_bits
 from cirlight.errors import InputError
 
@@ -59,7 +60,7 @@ def check_column(values: Any, name: str, rows: int) -> Tensor:
         )
     values = values.reshape(rows)
     if values.is_floating_point():
-        _refuse_gaps(values[:, None], name)
+        _refuse_missing(values[:, None], name)
     return values
 
 
@@ -78,6 +79,7 @@ def working_dtype(edges: Tensor) -> torch.dtype:
 
 def bracket(y: Tensor, edges: Tensor) -> Targets:
     """`y` on the edges' device and in their dtype, with no comparison to an edge changed."""
+    y = y.to(device_for(edges.dtype, y.device))
     near = y.to(working_dtype(edges))
     if y.dtype == near.dtype:
         return Targets(*[near.contiguous().to(edges.device)] * 2)
@@ -95,7 +97,7 @@ def blocks(edges: Tensor) -> Iterator[tuple[slice, Tensor]]:
         rows = slice(first, first + size)
         block = edges[rows].to(working_dtype(edges)).contiguous()
         if not _in_order(block):
-            _refuse_gaps(block, "edges", first)
+            _refuse_missing(block, "edges", first)
             block = block.sort(1).values + 0.0  # -0 would not sort as bits
         yield rows, block
 
@@ -111,7 +113,7 @@ def _in_order(block: Tensor) -> bool:
     return int(bits.amin()) >= 0 and int(bits.amax()) < _INFINITY[block.dtype]
 
 
-def _refuse_gaps(values: Tensor, name: str, offset: int = 0) -> None:
+def _refuse_missing(values: Tensor, name: str, offset: int = 0) -> None:
     if _has_values(values) and not (finite := values.isfinite().all(1)).all():
         row = int((~finite).nonzero()[0])
         found = "NaN" if values[row].isnan().any() else "an infinity"

@@ -27,10 +27,11 @@ class Threshold(NamedTuple):
     size: float | Tensor
     steps: tuple[int, int]
 
-    def of(self, rows: slice | Tensor, dtype: torch.dtype) -> "Threshold":
-        """The threshold of some rows, whose edges have `dtype`."""
+    def of(self, rows: slice | Tensor, edges: Tensor) -> "Threshold":
+        """The threshold of some rows, in the dtype and on the device of their edges."""
         if isinstance(self.step, Tensor) and isinstance(self.size, Tensor):
-            return Threshold(self.step[rows], self.size[rows].to(dtype), self.steps)
+            step, size = self.step[rows], self.size[rows].to(edges.dtype)
+            return Threshold(step.to(edges.device), size.to(edges.device), self.steps)
         return self
 
 
@@ -61,9 +62,6 @@ class Scores:
 
     def __len__(self) -> int:
         return len(self.steps)
-
-    def at(self, position: int) -> tuple[int, float]:
-        return int(self.steps[position]), float(self.sizes[position])
 
     @cached_property
     def by_group(self) -> dict[int, Tensor]:

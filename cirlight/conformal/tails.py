@@ -9,6 +9,8 @@ from torch import Tensor
 from cirlight.conformal.outer import outward
 from cirlight.conformal.scores import Targets, Threshold
 
+_HALF = Fraction(1, 2)
+
 
 @dataclass(frozen=True)
 class Tails:
@@ -27,6 +29,10 @@ class Tails:
         lower, upper = quantile(edges, self.level), quantile(edges, 1 - self.level)
         shift, middle = outward(torch.ones_like(lower) * threshold.size), lower / 2 + upper / 2
         return torch.stack([(lower - shift).minimum(middle), (upper + shift).maximum(middle)], 1)
+
+
+def median(edges: Tensor) -> Tensor:
+    return quantile(edges, _HALF).clone()
 
 
 def quantile(edges: Tensor, level: Fraction) -> Tensor:

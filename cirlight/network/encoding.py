@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cirlight.common.tensors import Constants
 from cirlight.network.scales import centre_and_scale
 
 FITTED_ROWS = 200_000
@@ -17,28 +19,33 @@ FEW_VALUES, WAVES, WAVE_INPUTS = 6, 16, 512
 MANY_ROWS, EMBEDDING = 20, 8
 
 
-class Encoder(nn.Module):
-    """Normal scores, waves and gap flags for numbers and dates; embeddings for categories.
+class Kinds(NamedTuple):
+    """The columns of the raw features that the network reads. A category has a count of codes."""
 
-    It is built from its buffers alone, which `fit` makes and a checkpoint holds.
-    """
+    numbers: Sequence[int]
+    dates: Sequence[int]
+    codes: Mapping[int, int]
 
-    BUFFERS = ("dates", "numbers", "units", "grid", "scores", "wavy", "gappy", "labels", "slots")
-    dates: Tensor  # the raw columns that are dates, whose cycles follow the raw columns
-    numbers: Tensor  # the columns that vary
-    units: Tensor  # (2, numbers): centre and 1 ÷ scale
-    grid: Tensor  # (2, numbers): the first point of the grid, and 1 ÷ its step
-    scores: Tensor  # (numbers, GRID): the normal score at each point
-    wavy: Tensor  # the numbers that get waves
-    gappy: Tensor  # the numbers that had gaps
-    labels: Tensor  # (3, categorical): the column, its count of codes, its start in `slots`
-    slots: Tensor  # for each column: the embedding of an unseen code, of each code, of a gap
 
-    def __init__(self, buffers: Mapping[str, Tensor]) -> None:
-        super().__init__()
-        for name in self.BUFFERS:
-            self.register_buffer(name, buffers[name].clone())
-        numbers, wavy, categorical = len(self.numbers), len(self.wavy), self.labels.shape[1]
+class Encoder(Constants):
+    """Normal scores, waves and missing-value flags for numbers and dates; embeddings for text."""
+
+    CONSTANTS = (
+        "dates",  # the raw columns that are dates, whose cycles follow the raw columns
+        "numbers",  # the columns that vary
+        "units",  # (2, numbers): centre and 1 ÷ scale
+        "grid",  # (2, numbers): the first point of the grid, and 1 ÷ its step
+        "scores",  # (numbers, GRID): the normal score at each point
+        "wavy",  # the numbers that get waves
+        "incomplete",  # the numbers that had missing values
+        "labels",  # (3, categorical): the column, its count of codes, its start in `slots`
+        "slots",  # for each column: the embedding of an unseen code, each code, a missing value
+    )
+
+    def __init__(self, constants: Mapping[str, Tensor]) -> None:
+        super().__init__(constants)
+        own = self.on()
+        numbers, wavy, categorical = len(own.numbers), len(own.wavy), own.labels.shape[1]
         waves = min(WAVES, WAVE_INPUTS // max(1, 2 * wavy))
         self.gain = nn.Parameter(torch.ones(numbers))
         self.frequencies = self.amplitudes = self.embeddings = None
@@ -46,20 +53,13 @@ class Encoder(nn.Module):
             self.frequencies = nn.Parameter(0.3 * torch.randn(wavy, waves))
             self.amplitudes = nn.Parameter(torch.full((wavy, 1), 0.3))
         if categorical:
-            count = min(int(self.slots.max()), len(self.slots)) + 1
+            count = min(int(own.slots.max()), len(own.slots)) + 1
             self.embeddings = nn.Parameter(torch.zeros(count, EMBEDDING))
-        self.width = numbers + len(self.gappy) + 2 * wavy * waves + categorical * EMBEDDING
+        self.width = numbers + len(own.incomplete) + 2 * wavy * waves + categorical * EMBEDDING
 
     @classmethod
-    def fit(
-        cls,
-        x: Tensor,
-        y: Tensor,
-        numbers: Sequence[int],
-        dates: Sequence[int],
-        codes: Mapping[int, int],
-    ) -> "Encoder":
-        """From training rows, the columns of each kind, and each category's count of codes."""
+    def fit(cls, x: Tensor, y: Tensor, kinds: Kinds) -> "Encoder":
+        numbers, dates, codes = kinds
         date_columns = torch.tensor(dates, dtype=torch.int64)
         sample = _with_cycles(x[:: math.ceil(len(x) / FITTED_ROWS)], date_columns)
         candidates = [*numbers, *dates, *range(x.shape[1], sample.shape[1])]
@@ -67,7 +67,7 @@ class Encoder(nn.Module):
         # A constant column stays if it is the only one, since a layer needs an input.
         kept = [i for i, fit in fits.items() if fit[3] + fit[4] > 1] or [0]
         fitted = [fits.get(i) or _normal_scores(torch.zeros(1)) for i in kept]
-        units, grid, scores, distinct, gappy = (
+        units, grid, scores, distinct, incomplete = (
             torch.tensor(np.array(p)) for p in zip(*fitted, strict=True)
         )
 
@@ -85,52 +85,81 @@ class Encoder(nn.Module):
                 "grid": grid.T.float().contiguous(),
                 "scores": scores.float(),
                 "wavy": (distinct > FEW_VALUES).nonzero()[:, 0],
-                "gappy": gappy.nonzero()[:, 0],
+                "incomplete": incomplete.nonzero()[:, 0],
                 "labels": torch.tensor(labels, dtype=torch.int64).reshape(-1, 3).T.contiguous(),
                 "slots": torch.cat(slots),
             }
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        scores, gaps = self._look_up(_with_cycles(x, self.dates).index_select(1, self.numbers))
+        """What is fixed is computed where `x` is, since that may need float64, and then moved."""
+        device, there = self.gain.device, self.on(self.gain.device)
+        own = self.on(x.device)
+        scores, missing = _look_up(own, _with_cycles(x, own.dates).index_select(1, own.numbers))
+        scores = scores.to(device)
         parts = [scores * self.gain]
-        if len(self.gappy):
-            parts.append(gaps.index_select(1, self.gappy).float())
+        if len(own.incomplete):
+            parts.append(missing.index_select(1, own.incomplete).float().to(device))
         if self.frequencies is not None and self.amplitudes is not None:
             # (n, wavy, 1) by (wavy, waves)
-            angles = scores.index_select(1, self.wavy)[..., None] * (math.tau * self.frequencies)
+            angles = scores.index_select(1, there.wavy)[..., None] * (math.tau * self.frequencies)
             parts += [(wave * self.amplitudes).flatten(1) for wave in (angles.cos(), angles.sin())]
         if self.embeddings is not None:
-            columns, counts, starts = self.labels
-            slots = self.slots[starts + _positions(x.index_select(1, columns), counts)]
-            parts.append(nn.functional.embedding(slots, self.embeddings).flatten(1))
+            columns, counts, starts = own.labels
+            slots = own.slots[starts + _positions(x.index_select(1, columns), counts)]
+            parts.append(nn.functional.embedding(slots.to(device), self.embeddings).flatten(1))
         return torch.cat(parts, 1)
 
-    def _look_up(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Normal scores, 0 for a gap, and the gaps. The grid is even, so there is no search."""
-        gaps = (values - values).isnan()
-        scaled = ((values - self.units[0]) * self.units[1]).float().masked_fill(gaps, 0)
-        place = ((_squash(scaled) - self.grid[0]) * self.grid[1]).clamp(0.0, GRID - 1.001)
-        whole = place.floor()
-        index, table = whole.long(), self.scores.T
-        left, right = table[:-1].gather(0, index), table[1:].gather(0, index)
-        return torch.addcmul(left, place - whole, right - left).masked_fill(gaps, 0), gaps
+
+class Standardiser(Constants):
+    """The paper's inputs: standardised features. A missing value is the mean, a code a number."""
+
+    CONSTANTS = ("columns", "units")
+
+    @property
+    def width(self) -> int:
+        return len(self.on().columns)
+
+    @classmethod
+    def fit(cls, x: Tensor, y: Tensor, kinds: Kinds) -> "Standardiser":
+        columns = torch.tensor(sorted(column for kind in kinds for column in kind))
+        values = x[:, columns].double().nan_to_num(torch.nan, torch.nan, torch.nan)
+        mean = values.nanmean(0)
+        deviation = (values - mean).square().nanmean(0).sqrt()
+        inverse = torch.where(deviation > 0, 1 / deviation, 0)
+        return cls({"columns": columns, "units": torch.stack([mean, inverse]).to(x.dtype)})
+
+    def forward(self, x: Tensor) -> Tensor:
+        own = self.on(x.device)
+        scaled = (x.index_select(1, own.columns) - own.units[0]) * own.units[1]
+        return scaled.float().nan_to_num(0, 0, 0)
+
+
+def _look_up(own: Any, values: Tensor) -> tuple[Tensor, Tensor]:
+    """Normal scores, 0 where missing, and where that is. The grid is even: there is no search."""
+    missing = (values - values).isnan()
+    scaled = ((values - own.units[0]) * own.units[1]).float().masked_fill(missing, 0)
+    place = ((_squash(scaled) - own.grid[0]) * own.grid[1]).clamp(0.0, GRID - 1.001)
+    whole = place.floor()
+    index, table = whole.long(), own.scores.T
+    left, right = table[:-1].gather(0, index), table[1:].gather(0, index)
+    return torch.addcmul(left, place - whole, right - left).masked_fill(missing, 0), missing
 
 
 def _normal_scores(column: Tensor) -> tuple[list[float], list[float], np.ndarray, int, bool]:
-    """A column's units, grid and scores, its number of distinct values and whether it has gaps."""
+    """A column's units, grid and scores, its count of distinct values, and if any is missing."""
     finite = column[column.isfinite()].double()
     centre, scale = centre_and_scale(finite)
     values, counts = np.unique(finite.numpy(), return_counts=True)
-    gappy = len(finite) < len(column)
+    incomplete = len(finite) < len(column)
     if len(values) < 2:
-        return [centre, 1.0], [0.0, 1.0], np.zeros(GRID), len(values), gappy
+        return [centre, 1.0], [0.0, 1.0], np.zeros(GRID), len(values), incomplete
     shares = counts / len(finite)
     scores = torch.special.ndtri(torch.from_numpy(shares.cumsum() - shares / 2)).numpy()
     places = _squash(torch.from_numpy((values - centre) / scale).clamp(-1e30, 1e30)).numpy()
     table = np.interp(np.linspace(places[0], places[-1], GRID), places, scores - scores @ shares)
     grid = [places[0], (GRID - 1) / (places[-1] - places[0])]
-    return [centre, 1 / scale], grid, table, len(values), gappy
+    return [centre, 1 / scale], grid, table, len(values), incomplete
 
 
 def _squash(values: Tensor) -> Tensor:
@@ -148,7 +177,7 @@ def _with_cycles(x: Tensor, dates: Tensor) -> Tensor:
 
 
 def _positions(codes: Tensor, counts: Tensor) -> Tensor:
-    """0 for an unseen category, code + 1 for a known one, count + 1 for a gap."""
+    """0 for an unseen category, code + 1 for a known one, count + 1 for a missing value."""
     known = (codes >= 0) & (codes < counts)
     return torch.where(codes.isnan(), counts + 1, (codes + 1).masked_fill(~known, 0).long())
 

@@ -9,7 +9,7 @@ from torch.nn.functional import pad, softplus
 
 from cirlight.conformal.inputs import as_tensor, check_column, check_edges
 from cirlight.errors import InputError
-from cirlight.network.scales import needs_float64, sample_quantiles
+from cirlight.network.scales import needs_float64
 
 
 def levels(bins: int, device: torch.device | None = None) -> Tensor:
@@ -67,6 +67,7 @@ class QuantileLayer(nn.Module):
         self.register_buffer("spread", torch.tensor(1.0))
         # The target's centre and scale, in float64 if float32 would blur it.
         self.register_buffer("units", torch.tensor([0.0, 1.0]))
+        self.register_load_state_dict_pre_hook(QuantileLayer._take_dtype)
 
     def start_at(self, y: Any) -> "QuantileLayer":
         """Take the units of these training targets, and start every row at their quantiles."""
@@ -80,7 +81,8 @@ class QuantileLayer(nn.Module):
         self.spread.fill_(spread := float(scaled.std(correction=0)))
         # A share of a normal law's steps keeps every bin open where the target has an atom.
         normal = spread * torch.special.ndtri(at).diff()
-        self.steps.copy_(0.8 * sample_quantiles(scaled, at).diff() + 0.2 * normal)
+        seen = scaled.sort().values[(at * (len(y) - 1)).round().long()]
+        self.steps.copy_(0.8 * seen.diff() + 0.2 * normal)
         dtype = torch.float64 if needs_float64(y) else torch.float32
         self.units = torch.tensor([float(centre), scale], dtype=dtype, device=self.units.device)
         return self
@@ -95,7 +97,5 @@ class QuantileLayer(nn.Module):
             scaled = torch.addcmul(self.spread * raw[:, :1], sums, raw[:, 1:2].clamp(-8, 4).exp())
             return torch.addcmul(self.units[0], scaled.to(self.units.dtype), self.units[1])
 
-    def _load_from_state_dict(self, state_dict: dict, prefix: str, *args: Any, **kw: Any) -> None:
-        if prefix + "units" in state_dict:
-            self.units = self.units.to(state_dict[prefix + "units"].dtype)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kw)
+    def _take_dtype(self, state: dict, prefix: str, *_: Any) -> None:
+        self.units = self.units.to(state.get(prefix + "units", self.units).dtype)

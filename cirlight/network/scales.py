@@ -24,8 +24,3 @@ def needs_float64(values: Tensor) -> bool:
     centre, scale = centre_and_scale(values)
     largest = float(values.nan_to_num(0, 0, 0).abs().max()) if len(values) else 0
     return abs(centre) > 1e4 * scale or largest > 1e30 or scale < 1e-30
-
-
-def sample_quantiles(values: Tensor, levels: Tensor) -> Tensor:
-    """Quantiles by the nearest rank, for any number of values."""
-    return values.sort().values[(levels * (len(values) - 1)).round().long()]

@@ -6,7 +6,7 @@ import torch
 
 from benchmarks import paper, runs
 from benchmarks.methods import methods, within_range
-from cirlight.metrics import covered, widths
+from cirlight.evaluation.metrics import covered, widths
 
 # For the exponential law: the shortest 90% interval, and the one with equal tails.
 SHORTEST, EQUAL_TAILS = np.log(10), np.log(19)

@@ -12,8 +12,8 @@ import yaml
 from cirlight import CIRRegressor
 from cirlight.cli import commands
 from cirlight.conformal.ranks import rank
-from cirlight.data import text
-from cirlight.metrics import covered
+from cirlight.evaluation.metrics import covered
+from cirlight.tables.formats import decoding
 from tests.support import ROOT, SMALL, homes, python
 
 NEW = homes(301, seed=1)
@@ -54,7 +54,7 @@ def test_names_are_taken_as_typed(cli):
     )
     data = ["--data.path", "1: 2", "--data.target", "# sold", "--output", "1"]
     assert cli("fit", *data, *SMALL, "--data.ignore", "[007,no]", "--data.ignore=a: b").status == 0
-    assert CIRRegressor.load_from_checkpoint("1")._schema.names == [
+    assert CIRRegressor.load_from_checkpoint("1").model.schema.names == [
         "area",
         "garden",
         "town",
@@ -103,7 +103,7 @@ def test_the_papers_recipe_trains(cli):
 
 @pytest.mark.parametrize("name", ["out.csv", "out.csv.gz", "out.parquet"])
 def test_predict_streams_rows_in_order(name, on, model, monkeypatch):
-    monkeypatch.setattr(text, "BLOCK_CHARACTERS", 4000)
+    monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", 4000)
     monkeypatch.setattr(commands, "PART_ROWS", 50)
     assert on("predict", "--output", name, "--keep", "[ID]", "--alpha", "[0.1,0.025]").status == 0
     read = pl.read_parquet if name.endswith("parquet") else pl.read_csv
@@ -133,7 +133,7 @@ def test_kept_text_cannot_become_a_formula(on):
 
 
 def test_a_bad_line_late_in_the_file_keeps_the_old_output(on, monkeypatch):
-    monkeypatch.setattr(text, "BLOCK_CHARACTERS", 8000)
+    monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", 8000)
     Path("bad.csv").write_text(NEW.write_csv() + "1,huge,1,true,York,7,2022-01-01,1\n")
     Path("out.csv").write_text("old")
     result = on("predict", "--output", "out.csv", table="bad.csv")
@@ -162,7 +162,7 @@ def test_calibrating_on_the_training_file_uses_only_its_held_out_rows(on, traine
     assert "flatters the model" in on("test", table=trained / "homes.csv").err
 
 
-def test_the_report_is_printed_written_and_logged(on, model):
+def test_the_report_is_printed_written_and_logged_on_request(on, model):
     result, ours = on("test", "--output", "report.json"), model.predict_interval(NEW)
     report = json.loads(Path("report.json").read_text())
     assert (result.status, result.err) == (0, "")
@@ -170,6 +170,8 @@ def test_the_report_is_printed_written_and_logged(on, model):
     assert report["coverage"] == int(covered(ours, NEW["price"]).sum()) / 301
     assert report["mean_width"] == pytest.approx(float(ours.diff().mean()))
     assert f"Coverage               {report['coverage']:.1%}" in result.out
+    assert os.listdir() == ["report.json"]
+    assert on("test", "--trainer.logger", "true").status == 0
     assert list(Path("lightning_logs/version_0").glob("events*"))
 
 
@@ -208,7 +210,7 @@ def test_a_shift_is_reported_with_a_command_that_mends_it(on, cli):
         ("fit --alpha 0.1", "--model.alpha"),
         ("fit homes.csv", "--data.path F"),
         ("fit --data.path T --data.target town", "the target must be a number"),
-        ("fit --data.path T --data.target price --data.ignore id,age", "write '[id,age]'"),
+        ("fit --data.path T --data.target price --data.ignore id,age", 'write "[id,age]"'),
         ("fit --data.path T --data.target price --data.ignore [no]", "no column 'no'"),
         ("fit --output .", "not a regular file"),
         ("fit --output T/model.ckpt", "Cannot write"),

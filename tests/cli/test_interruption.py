@@ -32,7 +32,7 @@ def test_an_interrupted_fit_prints_commands_that_work(number, cli):
     resume, calibrate = (shlex.split(line)[2:] for line in result.out.splitlines()[-2:])
 
     assert cli(*calibrate).status == 0
-    assert len(CIRRegressor.load_from_checkpoint(calibrate[-1]).head._fitted().scores) == 100
+    assert len(CIRRegressor.load_from_checkpoint(calibrate[-1]).head.calibration.scores) == 100
     refused = cli(*resume, "--model.dropout", 0.3)
     assert "--model.dropout is 0.3, but" in refused.err
     assert (

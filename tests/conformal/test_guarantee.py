@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cirlight import ConformalHead
-from cirlight.conformal.head import METHODS
+from cirlight.conformal.thresholds import METHODS
 from tests.conformal import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::cirlight.errors.CirlightWarning")

@@ -9,7 +9,7 @@ from torch._subclasses import FakeTensorMode
 
 from cirlight import ConformalHead
 from cirlight.conformal import inputs
-from cirlight.conformal.head import METHODS
+from cirlight.conformal.thresholds import METHODS
 from cirlight.errors import CirlightWarning, InputError
 
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -135,7 +135,7 @@ def test_small_and_new_groups_get_the_pooled_threshold(edges, y):
     groups = (torch.arange(300) < 5).long()
     head = ConformalHead().calibrate(edges, y, groups=groups)
     pooled = ConformalHead().calibrate(edges, y).interval(edges)
-    with pytest.warns(CirlightWarning, match="does not hold for 1, 7"):
+    with pytest.warns(CirlightWarning, match="does not hold for '1', '7'"):
         assert torch.equal(head.interval(edges, groups=7 - 6 * groups), pooled)
     with pytest.warns(CirlightWarning, match="got none"):
         assert torch.equal(head.interval(edges), pooled)
@@ -160,12 +160,12 @@ def test_kernel_assumes_no_device(method, alpha, edges, y):
     head = ConformalHead(method=method).calibrate(edges, y)
     meta = edges.to("meta")
     assert head.interval(meta, alpha).device.type == "meta"
-    scores = head._fitted().family.score(meta, inputs.bracket(y.double(), meta))
+    scores = head.calibration.family.score(meta, inputs.bracket(y.double(), meta))
     assert {part.device.type for part in scores} == {"meta"}
-    threshold = head._threshold(alpha, None)
+    threshold = head.calibration.threshold(alpha, None)
     with FakeTensorMode():
         fake = torch.empty(7, 21, device="meta")
-        assert head._fitted().family.bounds(fake, threshold).shape == (7, 2)
+        assert head.calibration.family.bounds(fake, threshold).shape == (7, 2)
 
 
 @every_method

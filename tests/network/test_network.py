@@ -3,9 +3,8 @@ import torch
 from sklearn.metrics import mean_pinball_loss
 
 from cirlight import InputError, QuantileLayer, pinball_loss
-from cirlight.network.encoding import Encoder
-from cirlight.network.mlp import Dropout
-from cirlight.network.optimiser import AveragedAdam
+from cirlight.network.encoding import Encoder, Kinds
+from cirlight.network.mlp import dropped
 from cirlight.network.quantiles import levels
 
 
@@ -38,7 +37,7 @@ def test_the_layer_starts_at_the_targets_quantiles_and_keeps_their_digits():
 
 def test_a_skewed_column_becomes_normal():
     x = (3 * torch.randn(20_000, 1)).exp() + 5
-    scores = Encoder.fit(x, x[:, 0], [0], [], {})(x)[:, 0].detach()
+    scores = Encoder.fit(x, x[:, 0], Kinds([0], [], {}))(x)[:, 0].detach()
     at = torch.tensor([0.5, 0.7, 0.9, 0.99])
     torch.testing.assert_close(scores.quantile(at), torch.special.ndtri(at), rtol=0, atol=0.05)
 
@@ -46,36 +45,23 @@ def test_a_skewed_column_becomes_normal():
 def test_any_value_is_encoded_finitely():
     x = torch.stack([torch.randn(99), torch.arange(99.0) % 3, 19_000 + torch.arange(99.0)], 1)
     odd = torch.tensor([torch.nan, torch.inf, -torch.inf, 3e38, -3e38, -1, 77])
-    assert Encoder.fit(x, x[:, 0], [0], [2], {1: 3})(odd[:, None].expand(-1, 3)).isfinite().all()
+    assert (
+        Encoder.fit(x, x[:, 0], Kinds([0], [2], {1: 3}))(odd[:, None].expand(-1, 3))
+        .isfinite()
+        .all()
+    )
 
 
 def test_small_categories_are_embedded_only_if_they_tell_the_target():
     codes, noise = torch.arange(3000) % 1000, torch.randn(3000)
     for y, embeddings in ((noise, 1), (noise + torch.randn(1000)[codes], 1001)):
         assert (
-            len(Encoder.fit(codes[:, None].float(), y, [], [], {0: 1000}).embeddings) == embeddings
+            len(Encoder.fit(codes[:, None].float(), y, Kinds([], [], {0: 1000})).embeddings)
+            == embeddings
         )
 
 
 def test_dropout_drops_its_share_and_keeps_the_mean():
-    dropped = Dropout(0.1)(torch.ones(333, 301))
-    assert float((dropped == 0).float().mean()) == pytest.approx(0.1, abs=0.005)
-    assert float(dropped.mean()) == pytest.approx(1, abs=0.005)
-    assert Dropout(0.1).eval()(torch.ones(9)).eq(1).all()
-
-
-def test_showing_the_average_does_not_disturb_training():
-    def train(show):
-        weight = torch.nn.Parameter(torch.ones(3, 2))
-        optimiser = AveragedAdam([weight], [], 0.01, 0.1, 100, fused=False)
-        for _ in range(30):
-            optimiser.step(lambda: (optimiser.zero_grad(), weight.square().sum().backward()))
-            optimiser.show_average(show)
-        optimiser.show_average(False)
-        live = weight.detach().clone()
-        optimiser.show_average(True)
-        return live, weight.detach()
-
-    (live, average), (other, _) = train(True), train(False)
-    assert live.equal(other)
-    assert (live < average).all()
+    kept = dropped(torch.ones(333, 301), 0.1)
+    assert float((kept == 0).float().mean()) == pytest.approx(0.1, abs=0.005)
+    assert float(kept.mean()) == pytest.approx(1, abs=0.005)

@@ -1,0 +1,86 @@
+"""Writing files so that a failure never costs the old one."""
+
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import fsspec
+
+from cirlight.errors import InputError
+
+
+def is_url(path: Any) -> bool:
+    """Whether fsspec is to open it, like s3://bucket/model.ckpt."""
+    return "://" in str(path)
+
+
+def file_system(url: Any) -> tuple[Any, str]:
+    try:
+        return fsspec.url_to_fs(str(url))
+    except (ImportError, ValueError) as error:
+        raise InputError(f"Cannot open {url}: {error}. Install that, or use a file.") from None
+
+
+def check_output(path: str | os.PathLike, inputs: Iterable[Any] = ()) -> None:
+    """Refuse, before any work, an output that cannot be written or that is one of the inputs."""
+    if is_url(path):
+        if path in [source for source in inputs if isinstance(source, str)]:
+            raise InputError(f"The output {path} is also an input. Choose another name for it.")
+        file_system(path)
+        return
+    output = Path(path).expanduser()
+    if str(path).endswith(("/", os.sep)) or (output.exists() and not output.is_file()):
+        raise InputError(f"The output {path} is not a regular file. Name a file to write.")
+    for source in inputs:
+        given = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+        if given is not None and given.exists() and output.exists() and output.samefile(given):
+            raise InputError(f"The output {path} is also an input. Choose another name for it.")
+    with _reported(output):
+        _new_sibling(output.resolve()).unlink()
+
+
+@contextmanager
+def replacing(path: str | os.PathLike) -> Iterator[Path]:
+    """A sibling of `path` to write to, which takes its place once the block has ended well."""
+    if is_url(path):
+        with tempfile.TemporaryDirectory() as folder, _reported(path):
+            yield Path(folder, "partial")
+            system, place = file_system(path)
+            system.makedirs(place.rpartition("/")[0], exist_ok=True)
+            system.put_file(str(Path(folder, "partial")), place)
+        return
+    final = Path(path).expanduser().resolve()
+    with _reported(path):
+        partial = _new_sibling(final)
+        try:
+            yield partial
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
+            if final.exists():
+                shutil.copymode(final, partial)
+            os.replace(partial, final)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def _new_sibling(path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    sibling = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.partial")
+    sibling.touch(exist_ok=False)
+    return sibling
+
+
+@contextmanager
+def _reported(path: str | os.PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space or choose another "
+            "folder; any earlier file of that name is untouched."
+        ) from error

@@ -1,0 +1,1 @@
+"""How good intervals are: metrics, the report and pictures."""

@@ -1,0 +1,170 @@
+"""The test report: exact totals over any number of rows, in bounded memory."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cirlight.conformal import ranks
+from cirlight.evaluation import metrics
+
+# Worst-slab coverage and coverage by width need rows side by side: they use a random sample.
+SAMPLE_ROWS, SAMPLE_CELLS = 20_000, 4_000_000
+# A shift is reported when chance alone would give so low a coverage less often than this.
+SHIFT_LEVEL = 0.01
+
+
+class Outcome(NamedTuple):
+    """What a model said about some rows, on the CPU.
+
+    Attributes:
+        x: The raw features.
+        y: The targets.
+        median: The predicted medians.
+        pieces: (n, pieces, 2) intervals, with NaN after each row's last.
+        cqr: CQR's (n, 2) intervals from the same edges.
+        groups: The group labels, all 0 if the model has none.
+    """
+
+    x: Tensor
+    y: Tensor
+    median: Tensor
+    pieces: Tensor
+    cqr: Tensor
+    groups: Tensor
+
+
+@dataclass
+class Report:
+    """Gathers outcomes.
+
+    Attributes:
+        alpha: The miscoverage of the intervals.
+        method: Their method.
+        confidence: The confidence of their threshold.
+        calibration_rows: How many rows gave the threshold.
+        groups: For each group label, its name and its number of calibration rows.
+    """
+
+    alpha: float
+    method: str
+    confidence: float | None
+    calibration_rows: int
+    groups: dict[int, tuple[str, int]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.sample: Outcome | None = None
+        self._totals: dict[int, Tensor] = defaultdict(lambda: torch.zeros(8, dtype=torch.float64))
+        self._keys, self._random = torch.empty(0), torch.Generator().manual_seed(0)
+
+    def add(self, outcome: Outcome) -> None:
+        y, pieces = outcome.y, outcome.pieces.double()
+        columns = [
+            torch.ones_like(y),
+            metrics.covered(pieces, y),
+            metrics.widths(pieces),
+            metrics.interval_scores(pieces, y, self.alpha),
+            y < pieces[:, 0, 0],
+            ~(y[:, None] <= pieces[..., 1]).any(1),
+            (~pieces[..., 0].isnan()).sum(1),
+            metrics.widths(outcome.cqr),
+        ]
+        labels, which = outcome.groups.unique(return_inverse=True)
+        sums = torch.zeros(len(labels), len(columns), dtype=torch.float64)
+        sums.index_add_(0, which, torch.stack([column.double() for column in columns], 1))
+        for label, total in zip(labels.tolist(), sums, strict=True):
+            self._totals[label] += total
+        self._keep_sample(outcome)
+
+    def figures(self) -> dict[str, Any]:
+        """The report as plain numbers. docs/reference.md defines each."""
+        assert self.sample is not None
+        totals = torch.stack(list(self._totals.values())).sum(0).tolist()
+        rows, hits, width, score, below, above, pieces, cqr = totals
+        x, y, bounds = self.sample.x, self.sample.y, self.sample.pieces
+        chance = self._chance(int(hits), int(rows), self.calibration_rows)
+        return {
+            **_coverage(rows, hits, width),
+            "alpha": self.alpha,
+            "method": self.method,
+            "calibration_rows": self.calibration_rows,
+            "interval_score": score / rows,
+            "missed_below": below / rows,
+            "missed_above": above / rows,
+            "mean_pieces": pieces / rows,
+            "cqr_mean_width": cqr / rows,
+            "worst_slab_coverage": metrics.worst_slab_coverage(x, bounds, y),
+            "by_width": self.by_width(),
+            "by_group": self.by_group(),
+            "shift_p_value": chance,
+            "shifted": chance < SHIFT_LEVEL,
+        }
+
+    def by_width(self) -> list[dict[str, Any]]:
+        return [] if self.sample is None else by_width(self.sample.pieces, self.sample.y)
+
+    def by_group(self) -> list[dict[str, Any]]:
+        return [self._group(label) for label in sorted(self._totals) if self.groups]
+
+    def _group(self, label: int) -> dict[str, Any]:
+        name, calibrated = self.groups.get(label, (str(label), 0))
+        own = ranks.rank(calibrated, self.alpha, self.confidence) <= calibrated
+        return {"group": name, **_coverage(*self._totals[label][:3].tolist()), "guaranteed": own}
+
+    def _chance(self, hits: int, rows: int, calibrated: int) -> float:
+        """The chance of so few hits without a shift, over both the test and calibration rows."""
+        if self.groups:
+            # Each group has a threshold of its own. As much luck as theirs together is what one
+            # threshold from this many rows would have.
+            sizes = {label: self.groups.get(label, ("", 0))[1] for label in self._totals}
+            needed = ranks.rows_needed(self.alpha, self.confidence)
+            luck = sum(
+                (float(self._totals[label][0]) / rows) ** 2 / (n if n >= needed else calibrated)
+                for label, n in sizes.items()
+            )
+            calibrated = min(calibrated, round(1 / luck))
+        r = ranks.rank(calibrated, self.alpha, self.confidence)
+        return ranks.chance_of_covering_at_most(hits, rows, r, calibrated)
+
+    def _keep_sample(self, outcome: Outcome) -> None:
+        """Each row draws a key, and the rows with the least keys stay."""
+        size = max(1000, min(SAMPLE_ROWS, SAMPLE_CELLS // outcome.x.shape[1]))
+        keys = torch.rand(len(outcome.y), generator=self._random, dtype=torch.float64)
+        if self.sample is not None:
+            fresh = keys < (self._keys.max() if len(self._keys) == size else 1)
+            keys = torch.cat([self._keys, keys[fresh]])
+            pairs = zip(self.sample, outcome, strict=True)
+            outcome = Outcome(*(torch.cat([old, new[fresh]]) for old, new in pairs))
+        kept = keys.topk(min(size, len(keys)), largest=False, sorted=False).indices.sort().values
+        self.sample, self._keys = Outcome(*(part[kept] for part in outcome)), keys[kept]
+
+
+def by_width(bounds: Tensor, y: Tensor) -> list[dict[str, Any]]:
+    """Coverage in five equal groups of rows, from the narrowest intervals to the widest."""
+    hits, widths = metrics.covered(bounds, y), metrics.widths(bounds).double()
+    # Equal widths are shuffled, or a file sorted by its target would sort them too.
+    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
+    fifths = order[widths[order].argsort(stable=True)].tensor_split(min(5, len(y)))
+    return [_coverage(len(f), int(hits[f].sum()), float(widths[f].sum())) for f in fifths]
+
+
+def likely_coverage(rows: int, alpha: float) -> tuple[float, float]:
+    """Where the true coverage lies for 95% of calibration sets of this size, if no scores tie."""
+    r = min(ranks.rank(rows, alpha), rows + 1)
+    return ranks.beta_quantile(0.025, r, rows + 1 - r), ranks.beta_quantile(0.975, r, rows + 1 - r)
+
+
+def _coverage(rows: float, hits: float, width: float) -> dict[str, Any]:
+    """With the exact 95% confidence interval of Clopper and Pearson."""
+    n, k = int(rows), int(hits)
+    return {
+        "rows": n,
+        "coverage": k / n,
+        "coverage_interval": [
+            ranks.beta_quantile(0.025, k, n - k + 1),
+            ranks.beta_quantile(0.975, k + 1, n - k),
+        ],
+        "mean_width": width / n,
+    }

@@ -1,0 +1,94 @@
+"""The report and the summary of a fit, as text to read."""
+
+import math
+from typing import Any
+
+from cirlight.conformal.head import ConformalHead
+from cirlight.conformal.ranks import rows_needed
+from cirlight.conformal.thresholds import NO_GROUP
+from cirlight.evaluation.report import likely_coverage
+
+
+def summary(head: ConformalHead, figures: dict[str, Any]) -> str:
+    rows, level = len(head.calibration.scores), percent(1 - head.alpha)
+    if head.confidence is None:
+        low, high = likely_coverage(rows, head.alpha)
+        promise = f"the true coverage probably lies between {low:.1%} and {high:.1%}"
+    else:
+        promise = f"with {percent(head.confidence)}% confidence, the true coverage reaches it"
+    lines = [f"Calibrated for {level}% on {rows:,} rows: {promise}."]
+    groups = head.calibration.scores.by_group
+    sizes = [len(own) for label, own in groups.items() if label != NO_GROUP]
+    sizes = [size for size in sizes if size >= rows_needed(head.alpha)]
+    if sizes and head.confidence is None:
+        low, high = likely_coverage(min(sizes), head.alpha)
+        lines.append(f"In the smallest group, of {min(sizes):,} rows: {low:.1%} to {high:.1%}.")
+    if figures:
+        size = "total length" if head.method == "cir_set" else "width"
+        lines.append(
+            f"On {figures['rows']:,} held-out rows: coverage {figures['coverage']:.1%}, "
+            f"mean {size} {number(figures['mean_width'])}."
+        )
+    return "\n".join(lines)
+
+
+def render(figures: dict[str, Any]) -> str:
+    """The report as a table to read."""
+    sets = figures["method"] == "cir_set"
+    length = "Mean total length" if sets else "Mean width"
+    slab = figures["worst_slab_coverage"]
+    rows = {
+        "Rows": f"{figures['rows']:,}",
+        "Coverage": f"{figures['coverage']:.1%}  (95% confidence: {_span(figures)}; "
+        f"promised: {percent(1 - figures['alpha'])}%)",
+        length: number(figures["mean_width"]),
+        **({"Mean number of pieces": f"{figures['mean_pieces']:.2f}"} if sets else {}),
+        "Mean width with CQR": number(figures["cqr_mean_width"]),
+        "Interval score": number(figures["interval_score"]),
+        "Missed below, above": f"{figures['missed_below']:.1%}, {figures['missed_above']:.1%}",
+        "Worst-slab coverage": "too few rows"
+        if math.isnan(slab)
+        else f"{slab:.1%}  (in the weakest tenth of the feature space; a rough estimate)",
+    }
+    lines = [f"{label:<23}{value}" for label, value in rows.items()]
+    names = ["narrowest", "narrow", "middle", "wide", "widest"]
+    lines += _table("By width", list(zip(names, figures["by_width"], strict=False)))
+    groups = sorted(figures["by_group"], key=lambda group: -group["rows"])
+    if groups:
+        named = [(_printable(g["group"]) + " *" * (not g["guaranteed"]), g) for g in groups[:30]]
+        lines += _table("By group", named)
+        if len(groups) > 30:
+            lines.append(f"… and {len(groups) - 30:,} smaller groups, which the JSON report has.")
+        if not all(group["guaranteed"] for group in groups[:30]):
+            lines.append("* Too few calibration rows: the pooled threshold, with no guarantee.")
+    return "\n".join(lines)
+
+
+def number(value: float) -> str:
+    """Four significant digits, with no exponent for everyday sizes."""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def percent(share: float) -> str:
+    """
+    >>> percent(1 - 0.1), percent(1 - 0.025)
+    ('90', '97.5')
+    """
+    return f"{100 * share:.10g}"
+
+
+def _table(title: str, rows: list[tuple[str, dict[str, Any]]]) -> list[str]:
+    head = f"{title:<23}{'Rows':>10}{'Coverage':>10}{'95% confidence':>18}{'Mean width':>13}"
+    return ["", head] + [
+        f"{name:<23}{row['rows']:>10,}{row['coverage']:>10.1%}{_span(row):>18}"
+        f"{number(row['mean_width']):>13}"
+        for name, row in rows
+    ]
+
+
+def _span(row: dict[str, Any]) -> str:
+    return "{:.1%} to {:.1%}".format(*row["coverage_interval"])
+
+
+def _printable(name: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in name[:20])

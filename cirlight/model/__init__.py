@@ -1,0 +1,1 @@
+"""The fitted model, its checkpoint and its export, in plain torch."""

@@ -1,0 +1,123 @@
+"""The calibrated model as one graph, for serving without cirlight."""
+
+import io
+import json
+import logging
+import warnings
+from contextlib import redirect_stdout
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cirlight.common.files import replacing
+from cirlight.conformal.scores import Scores, Threshold
+from cirlight.conformal.tails import median
+from cirlight.conformal.thresholds import NO_GROUP
+from cirlight.errors import InputError, listed, note
+from cirlight.model.checks import group_names, groups_of
+from cirlight.model.fitted import IntervalModel
+from cirlight.tables.schema import UNSEEN
+
+# Another runtime rounds otherwise. Where many rows tie with the threshold, that would cost all of
+# them a bin, so a tied threshold is raised by this share.
+TIE_SLACK = 1e-3
+
+
+class Program(nn.Module):
+    """From raw features to (bounds, median), and for `cir_set` to the pieces too."""
+
+    steps: Tensor
+    sizes: Tensor
+
+    def __init__(self, model: IntervalModel) -> None:
+        super().__init__()
+        self.model, head = model.require_calibration(), model.head
+        fitted, names = head.calibration, group_names(model.schema)
+        # One threshold for each group, after that of rows in no known group.
+        labels = torch.tensor([NO_GROUP, *(label for label in names if label >= 0)])
+        threshold = fitted.threshold(head.alpha, head.confidence, labels if names else None)
+        if threshold is None:
+            raise InputError(
+                f"The bounds are infinite at alpha={model.head.alpha:g}, so there is nothing to "
+                "export. Calibrate on more rows, or raise --alpha."
+            )
+        self._span = threshold.steps
+        steps = torch.as_tensor(threshold.step).reshape(-1)
+        sizes = torch.as_tensor(threshold.size, dtype=fitted.scores.sizes.dtype).reshape(-1)
+        self.register_buffer("steps", steps)
+        self.register_buffer("sizes", _with_slack(fitted.scores, steps, sizes))
+
+    def forward(self, features: Tensor) -> tuple[Tensor, ...]:
+        model = self.model
+        edges, groups = model(features), groups_of(model.schema, features)
+        if groups is None:
+            threshold = Threshold(self._span[0], self.sizes, self._span)
+        else:
+            at = groups.masked_fill(groups < 0, -1) + 1
+            threshold = Threshold(self.steps[at], self.sizes[at], self._span)
+        outputs = model.bounds(model.head, edges, threshold, sets=False), median(edges)
+        if model.head.method == "cir_set":
+            return *outputs, model.bounds(model.head, edges, threshold, sets=True)
+        return outputs
+
+
+def export(model: IntervalModel, path: str) -> None:
+    """Write ONNX or a `torch.export` program, as the name says."""
+    onnx = path.lower().endswith(".onnx")
+    if onnx and not (find_spec("onnx") and find_spec("onnxscript")):
+        raise InputError(
+            'ONNX needs the export extra: pip install ".[export]" in cirlight\'s folder. '
+            "A .pt2 output needs nothing more."
+        )
+    program, schema = Program(model).eval().requires_grad_(False), model.schema
+    example = torch.zeros(2, len(schema.features), dtype=torch.float64 if schema.float64 else None)
+    shapes = {"features": {0: torch.export.Dim("rows")}}
+    described, buffer = describe(model), io.BytesIO()
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # it lists torchvision's operators
+    with (
+        warnings.catch_warnings(action="ignore", category=FutureWarning),
+        redirect_stdout(io.StringIO()),
+    ):
+        exported = torch.export.export(program, (example,), dynamic_shapes=shapes)
+        for node in exported.graph.nodes:
+            node.meta.pop("stack_trace", None)  # it holds this machine's paths
+        names = ["bounds", "median", "pieces"][: len(exported.graph_signature.user_outputs)]
+        if onnx:
+            converted = torch.onnx.export(exported, output_names=names, verbose=False)
+            assert converted is not None
+            converted.model.metadata_props.update({k: json.dumps(v) for k, v in described.items()})
+            buffer.write(converted.model_proto.SerializeToString())
+        else:
+            torch.export.save(
+                exported, buffer, extra_files={"cirlight.json": json.dumps(described)}
+            )
+    with replacing(path) as partial:
+        partial.write_bytes(buffer.getbuffer())
+    note(
+        f"Wrote {path}, with its columns and category codes.\n"
+        f"Input: {described['dtype']} rows of {listed(schema.names, 20)}\n"
+        f"Outputs: {', '.join(names)}"
+    )
+
+
+def describe(model: IntervalModel) -> dict[str, Any]:
+    """What a server needs in order to build the input."""
+    schema = model.schema
+    return {
+        "columns": schema.names,
+        "kinds": [column.kind for column in schema.features],
+        "categories": {c.name: c.categories for c in schema.features if c.kind == "category"},
+        "unseen_code": UNSEEN,
+        "dtype": "float64" if schema.float64 else "float32",
+        "target": schema.target.name,
+        "alpha": model.head.alpha,
+        "method": model.head.method,
+    }
+
+
+def _with_slack(scores: Scores, steps: Tensor, sizes: Tensor) -> Tensor:
+    pairs = zip(steps, sizes, strict=True)
+    ties = torch.stack([((scores.steps == k) & (scores.sizes == size)).sum() for k, size in pairs])
+    return torch.where(ties > 1, sizes + TIE_SLACK * sizes.abs(), sizes)

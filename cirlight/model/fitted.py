@@ -1,0 +1,196 @@
+"""The fitted model: the only path from rows to intervals."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cirlight.common import shell
+from cirlight.common.tensors import Stored, from_tensor, moved, to_tensor
+from cirlight.conformal.head import ConformalHead, typed_alpha
+from cirlight.conformal.scores import Threshold
+from cirlight.conformal.tails import median
+from cirlight.errors import InputError
+from cirlight.model.checks import RowChecks, groups_of
+from cirlight.model.target import TargetRange
+from cirlight.network.encoding import Kinds
+from cirlight.network.mlp import Network, Shape, network_for, new_network
+from cirlight.tables.fingerprint import Fingerprint
+from cirlight.tables.reader import read_features
+from cirlight.tables.schema import Schema
+
+# Rows per forward pass. Fixed, so that results do not depend on the hardware.
+BLOCK_ROWS = 4096
+# A matrix product of fewer rows takes another path through the maths library, and rounds otherwise.
+_LEAST_ROWS = 16
+
+
+@dataclass(frozen=True)
+class Description:
+    """All that a model knows besides its weights and scores.
+
+    Attributes:
+        schema: The table's columns.
+        target: The values that the target can take.
+        fingerprints: One for each table that the weights were trained on.
+    """
+
+    schema: Schema
+    target: TargetRange
+    fingerprints: tuple[Fingerprint, ...] = ()
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Description":
+        tables = tuple(map(Fingerprint.from_dict, stored["fingerprints"]))
+        return cls(Schema.from_dict(stored["schema"]), TargetRange(**stored["target"]), tables)
+
+    @cached_property
+    def tensor(self) -> Tensor:
+        return to_tensor(asdict(self))
+
+
+class Prediction(NamedTuple):
+    """The medians, and the bounds that each head gave at its alpha."""
+
+    median: Tensor
+    bounds: list[Tensor]
+
+
+class IntervalModel(Stored):
+    """A schema, a network, the target's range and a head. Its `state_dict` holds them all.
+
+    `baseline` is a second head, which gives CQR's intervals from the same edges for the report.
+    Predicting changes nothing in the model, and the train mode makes no difference to it.
+    """
+
+    network: Network
+
+    def __init__(self, shape: Shape, head: ConformalHead) -> None:
+        super().__init__()
+        self.shape, self.head, self.baseline = shape, head, ConformalHead(method="cqr")
+        self.configure(head.alpha, head.method, head.confidence)
+        self.source = "FILE"
+        self._description: Description | None = None
+
+    @property
+    def built(self) -> bool:
+        return self._description is not None
+
+    @property
+    def description(self) -> Description:
+        if self._description is None:
+            raise InputError("The model is not trained. Fit it, or use load_from_checkpoint.")
+        return self._description
+
+    @property
+    def schema(self) -> Schema:
+        return self.description.schema
+
+    def build(self, schema: Schema, target: TargetRange, x: Tensor, y: Tensor) -> None:
+        """Make an untrained network, with its encodings fitted on these training rows."""
+        used = {i: schema.features[i] for i in schema.inputs}
+        kinds = Kinds(
+            [i for i, column in used.items() if column.kind not in ("date", "category")],
+            [i for i, column in used.items() if column.kind == "date"],
+            {i: len(column.categories) for i, column in used.items() if column.kind == "category"},
+        )
+        self.network = new_network(self.shape, x, y, kinds)
+        self._description = Description(schema, target)
+
+    def remember(self, table: Fingerprint) -> None:
+        """Keep in mind that the weights are trained on this table too."""
+        others = [known for known in self.description.fingerprints if known != table]
+        self._description = replace(self.description, fingerprints=(*others, table))
+
+    def configure(self, alpha: float, method: str, confidence: float | None) -> None:
+        self.head.configure(alpha, method, self.head.rate, confidence)
+        self.baseline.configure(alpha, "cqr", 1.0, confidence)
+
+    def forward(self, x: Tensor, dropout: float = 0) -> Tensor:
+        """The edges for a matrix of raw features, as the head sees them."""
+        return self.description.target.shape(self.network(x, dropout))
+
+    def edges(self, x: Tensor) -> Tensor:
+        """The edges that scores and intervals are made from, for any number of rows."""
+        return torch.cat([edges for _, edges in self._blocks(x)])
+
+    def bounds(
+        self, head: ConformalHead, edges: Tensor, threshold: Threshold | None, sets: bool
+    ) -> Tensor:
+        return self.description.target.finish(head.calibration.apply(edges, threshold, sets))
+
+    def predict(
+        self, x: Tensor, asked: Sequence[tuple[ConformalHead, float]], sets: bool = False
+    ) -> Prediction:
+        """The (n, 2) bounds or (n, pieces, 2) `sets` of each head and alpha, with no warning."""
+        groups = groups_of(self.require_calibration().schema, x)
+        limits = [h.calibration.threshold(alpha, h.confidence, groups) for h, alpha in asked]
+        blocks = [
+            [median(edges)]
+            + [
+                self.bounds(head, edges, threshold and threshold.of(rows, edges), sets)
+                for (head, _), threshold in zip(asked, limits, strict=True)
+            ]
+            for rows, edges in self._blocks(x)
+        ]
+        medians, *bounds = (torch.cat(parts) for parts in zip(*blocks, strict=True))
+        return Prediction(medians, bounds)
+
+    def intervals(self, rows: Any, alpha: float | None, sets: bool) -> Tensor:
+        """Read anything that holds rows, predict, and warn of what should not be trusted."""
+        alpha = self.head.alpha if alpha is None else typed_alpha(alpha)
+        x = read_features(rows, self.require_calibration().schema)
+        self.checks().add(x).warn([alpha])
+        return self.predict(x, [(self.head, alpha)], sets).bounds[0]
+
+    def checks(self) -> RowChecks:
+        return RowChecks(self.require_calibration().schema, self.head)
+
+    def require_calibration(self) -> "IntervalModel":
+        if self.description and not self.head.calibrated:
+            raise InputError(
+                "The model is not calibrated, so it has no intervals. Fit with the CIRCalibration "
+                f"callback, or run: {shell.calibrate_command(self.source, 'TABLE')}"
+            )
+        return self
+
+    def stored_tensors(self) -> dict[str, Tensor]:
+        return {"description": self.description.tensor} if self.built else {}
+
+    def restore_tensors(self, state: dict[str, Tensor]) -> None:
+        """Build the network that the state describes, so that torch can then fill it."""
+        if (stored := state.pop("description", None)) is None:
+            return
+        if not self.built or not self.description.tensor.equal(stored.cpu()):
+            self._description = Description.from_dict(from_tensor(stored))
+        own = {k.removeprefix("network."): v for k, v in state.items() if k.startswith("network.")}
+        old = self.network.state_dict() if hasattr(self, "network") else {}
+        # An optimiser may hold the parameters, so they stay if the state fits them.
+        if {k: v.shape for k, v in old.items()} != {k: v.shape for k, v in own.items()}:
+            device = next(self.parameters(), stored).device
+            with torch.random.fork_rng(devices=[]):
+                self.network = network_for(self.shape, own).to(device)
+
+    def _blocks(self, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Runs of rows with their edges, which do not depend on the rows beside them."""
+        dtype = torch.float64 if self.schema.float64 else torch.float32
+        device = next(self.parameters()).device
+        for first in range(0, max(1, len(x)), BLOCK_ROWS):
+            rows = slice(first, first + BLOCK_ROWS)
+            block = moved(x[rows].to(dtype), device)
+            if spare := -len(block) % _LEAST_ROWS:
+                block = torch.cat([block, block.new_zeros(spare, block.shape[1])])
+            with full_precision(device):
+                edges = self(block)
+            yield rows, edges[: len(block) - spare]
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """No gradients and no mixed precision: how scores and intervals are both made."""
+    with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        yield

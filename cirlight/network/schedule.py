@@ -1,0 +1,27 @@
+"""How long the network is trained, and at what rate."""
+
+import math
+
+# Shares of the run: the warm-up, and the memory of the weights' running average.
+WARM_UP, MEMORY = 0.05, 0.1
+FINAL_RATE = 0.1
+
+
+def planned_epochs(rows: int, batches: int) -> int:
+    """Steps grow slowly with the table, so a small table gets many epochs and a large one few.
+
+    >>> planned_epochs(600, 19), planned_epochs(36_000, 141), planned_epochs(10_000_000, 9766)
+    (41, 28, 4)
+    """
+    return max(4, round(4000 * (rows / 36_000) ** 0.4 / batches))
+
+
+def rate_share(step: int, steps: int) -> float:
+    """The share of the peak rate at `step`, from 1: a ramp, a cosine, and flat past the end."""
+    cosine = (1 + math.cos(math.pi * min(1, step / steps))) / 2
+    return min(step / (WARM_UP * steps), FINAL_RATE + (1 - FINAL_RATE) * cosine)
+
+
+def average_decay(step: int, steps: int) -> float:
+    """How much of the running average is kept at `step`. Early on, it forgets sooner."""
+    return 1 - min(1, max(1 / (MEMORY * steps), 4 / step))

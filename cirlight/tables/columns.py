@@ -1,0 +1,193 @@
+"""From a table's cells to numbers, with one decimal mark and one date order for each column."""
+
+import math
+from collections import Counter
+
+import polars as pl
+
+from cirlight.errors import InputError, note
+from cirlight.tables import cells, dates
+from cirlight.tables.schema import UNSEEN, Column
+from cirlight.tables.table import Block, Table
+
+# "1.234" and "1,234" are each a different number in another country.
+_TWO_WAYS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_ENOUGH_ROWS = 20
+
+
+class ColumnReader:
+    """Reads the columns of one table. What one block settles holds for the later ones."""
+
+    def __init__(self, table: Table, target: str | None) -> None:
+        self.table, self._target = table, target
+        self.day_first: dict[str, bool] = {}
+        self.percent: set[str] = set()
+        self._decimals: dict[str, str] = {}
+        self._factors: dict[str, float] = {}
+
+    def parse(self, block: Block, name: str, column: Column) -> pl.Series:
+        """The table's column `name` as float64, read as `column` says, with null if missing."""
+        raw = block.cells(name)
+        if column.kind == "unused" or raw.null_count() == len(raw):
+            return pl.Series([None] * len(raw), dtype=pl.Float64)
+        if raw.dtype.is_nested() or raw.dtype in (pl.Binary, pl.Object):
+            raise InputError(
+                f"{self.table.name}: the column {name!r} holds {raw.dtype} values, which are not "
+                "numbers, dates or text. Convert it, or leave it out with --data.ignore."
+            )
+        # In an array, numbers stand for dates and text as they do in an exported model.
+        coded = raw.dtype.is_numeric() and not self.table.named and not column.numbered
+        if column.kind == "category" and not coded:
+            text = cells.to_category(raw)
+            codes = text.cast(column.codes, strict=False).to_physical().cast(pl.Float64)
+            return codes.set(codes.is_null() & text.is_not_null(), UNSEEN)
+        if column.kind == "date" and not coded:
+            return self._dates(block, name, column)
+        numbers = self._numbers(block, name, column).fill_nan(None)
+        return numbers * self._factor(name, column, numbers)
+
+    def _numbers(self, block: Block, name: str, column: Column) -> pl.Series:
+        raw = block.cells(name)
+        if raw.dtype.is_numeric() or raw.dtype == pl.Boolean:
+            return raw.cast(pl.Float64)
+        if raw.dtype in (pl.Duration, pl.Time):
+            return raw.cast(pl.Duration("us")).cast(pl.Int64) / 1e6
+        raw = raw.cast(pl.String)
+        decimal = self.table.dialect.decimal or self._decimals.get(name)
+        plain = plain_numbers(raw) if decimal != "," else None
+        if plain is not None and (decimal or not raw.str.contains(_TWO_WAYS).any()):
+            return plain
+
+        text = cells.clean(raw)
+        if column.kind == "boolean":
+            text = text.replace({word: f"{value:g}" for word, value in cells.BOOLEANS.items()})
+        if text.str.contains("%", literal=True).any():
+            self.percent.add(name)
+        bare = cells.without_symbols(text)
+        decimal = decimal or self._decimal(block, name, column, bare)
+        numbers = cells.to_number(bare, decimal)
+        if len(bad := (numbers.is_null() & text.is_not_null()).arg_true()):
+            problem = f"is not a {'number' if column.kind == 'number' else column.kind}"
+            remedy = "Correct or empty the cell"
+            if cells.is_number(text[bad[0] : bad[0] + 1]).all():
+                problem = f"is not a number with the decimal mark {decimal!r}"
+                remedy = "Write the whole column one way, or set --data.decimal"
+            elif name == self._target:
+                remedy += ": the target must be a number"
+            elif not column.sizes:
+                remedy += ", or, if the column holds labels, use --data.categorical"
+            raise InputError(f"{self.table.locate(block, name, bad[0])} {problem}. {remedy}.")
+        return numbers
+
+    def _decimal(self, block: Block, name: str, column: Column, bare: pl.Series) -> str:
+        """The mark that the column shows, or else the file, the training rows or the custom."""
+        votes = cells.decimal_votes(bare)
+        unclear = bare.str.contains(_TWO_WAYS).fill_null(False)
+        if any(votes.values()):
+            marks = [max(votes, key=votes.__getitem__)]
+        elif not unclear.any():
+            return "."
+        else:
+            marks = self._marks_in_use(block)
+        if len(marks) != 1 and column.sizes:
+            marks = [m for m in ".," if _fits(cells.to_number(bare.filter(unclear), m), column, 5)]
+        if len(marks) != 1:
+            separator, commas = self.table.dialect.separator, bare.str.contains(",").any()
+            # Programs write 1.234 with decimals. People, in spreadsheets, write it either way.
+            typed = (
+                separator in (";", "\t")
+                or block.cells(name).cast(pl.String).str.contains("€").any()
+            )
+            if separator != "," if commas else typed:
+                raise InputError(
+                    f"{self.table.locate(block, name, unclear.arg_true()[0])} could have decimals "
+                    "or thousands. Name the decimal mark: --data.decimal . or --data.decimal ,"
+                )
+            marks = ["."]
+        self._decimals[name] = marks[0]
+        return marks[0]
+
+    def _marks_in_use(self, block: Block) -> list[str]:
+        votes: Counter[str] = Counter()
+        for raw in block.texts()[:50]:
+            text = cells.clean(raw[:2000])
+            # Addresses such as 192.168.100.200 pass for thousands, so they get no say.
+            if cells.is_number(text).all():
+                bare = cells.without_symbols(text)
+                votes.update(cells.decimal_votes(bare.filter(~bare.str.contains(r"(\.\d+){3}"))))
+        return list(+votes)
+
+    def _factor(self, name: str, column: Column, numbers: pl.Series) -> float:
+        """12.5% is 12.5, or 0.125 to a model that was trained on fractions; and the reverse."""
+        if name in self._factors or not column.sizes or column.percent == (name in self.percent):
+            return self._factors.get(name, 1.0)
+        if not (sizes := magnitudes(numbers)):
+            return 1.0
+        other = 100 if column.percent else 0.01
+        offset = math.log(sizes[1] / column.sizes[1])
+        nearer = abs(offset + math.log(other)) < abs(offset)
+        factor = other if nearer and _fits(numbers * other, column, 2) else 1.0
+        if factor != 1 and _fits(numbers, column, 1) and numbers.count() < _ENOUGH_ROWS:
+            raise InputError(
+                f"{self.table.name}: the column {name!r} could hold percentages or fractions. "
+                f"Write it as in training, with{'' if column.percent else 'out'} % signs."
+            )
+        if factor != 1:
+            note(f"Multiplied {name!r} by {factor:g}, to match the units of the training table.")
+        return self._factors.setdefault(name, factor)
+
+    def _dates(self, block: Block, name: str, column: Column) -> pl.Series:
+        raw = block.cells(name)
+        if raw.dtype in (pl.Date, pl.Datetime):
+            return dates.from_temporal(raw)
+        text = cells.clean(raw.cast(pl.String))
+        order = _first(self.table.dialect.day_first, self.day_first.get(name))
+        if order is None:
+            order = dates.shows_day_first(text)
+        days = dates.to_days(text, order is not False)
+        if order is None and len(differ := (days != dates.to_days(text, False)).arg_true()):
+            order = _first(self._order_in_use(block), column.day_first)
+            if order is None:
+                raise InputError(
+                    f"{self.table.locate(block, name, differ[0])} could have the day or the month "
+                    "first. Say which with --data.day_first true or false."
+                )
+            days = dates.to_days(text, order)
+        if order is not None:
+            self.day_first[name] = order
+        if len(bad := (days.is_null() & text.is_not_null()).arg_true()):
+            which = {None: "", True: " with the day first", False: " with the month first"}[order]
+            raise InputError(
+                f"{self.table.locate(block, name, bad[0])} is not a date{which}. Write it as "
+                f"2024-01-31{', set --data.day_first' * bool(which)} or empty the cell."
+            )
+        return days
+
+    def _order_in_use(self, block: Block) -> bool | None:
+        """The order that all the telling dates of the file have, if they agree."""
+        texts = (cells.clean(raw) for raw in block.texts())
+        orders = {dates.shows_day_first(text) for text in texts if dates.is_date(text[:20]).all()}
+        orders.discard(None)
+        return orders.pop() if len(orders) == 1 else None
+
+
+def plain_numbers(raw: pl.Series) -> pl.Series | None:
+    """The usual case, quickly: every cell is empty, or a number as Python writes it."""
+    numbers = raw.cast(pl.Float64, strict=False)
+    unread = numbers.null_count() - raw.null_count()
+    return numbers if unread == 0 or unread == (raw == "").sum() else None
+
+
+def magnitudes(numbers: pl.Series) -> list[float]:
+    """The least, the median and the greatest magnitude among finite numbers that are not 0."""
+    sizes = numbers.filter(numbers.is_finite() & (numbers != 0)).abs()
+    return [float(sizes.quantile(q) or 0) for q in (0.0, 0.5, 1.0)] if len(sizes) else []
+
+
+def _fits(numbers: pl.Series, column: Column, slack: float) -> bool:
+    sizes = magnitudes(numbers)
+    return bool(sizes) and column.sizes[0] / slack <= sizes[1] <= column.sizes[2] * slack
+
+
+def _first(choice: bool | None, fallback: bool | None) -> bool | None:
+    return fallback if choice is None else choice

@@ -1,0 +1,79 @@
+"""Dates, however they are spelt, as days since 1970 in UTC."""
+
+import polars as pl
+
+_TIME = (
+    r"(?:(?:t|,? )(?<hour>\d{1,2})(?::(?<minute>\d\d)(?::(?<second>\d\d(?:[.,]\d+)?))?"
+    r"|(?<minute2>\d\d)(?<second2>\d\d)?) ?(?<half>[ap]m)?"
+    r" ?(?:z|utc|gmt)?(?:(?<sign>[+-])(?<zone>\d\d):?(?<zone2>\d\d)?)?)?"
+)
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_NAME = rf"(?<month>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_YEAR, _DAY = r"(?<year>\d{4}|\d\d)", r"(?<day>\d\d?)(?:st|nd|rd|th)?"
+_EITHER_ORDER = rf"^(?<day>\d\d?)[-/.] ?(?<month>\d\d?)[-/.] ?{_YEAR}{_TIME}$"
+_ONE_ORDER = [
+    rf"^(?<year>\d{{4}})[-/.](?<month>\d\d?)[-/.](?<day>\d\d?){_TIME}$",
+    rf"^(?<year>(?:19|20)\d\d)(?<month>\d\d)(?<day>\d\d){_TIME}$",
+    rf"^(?<year>(?:19|20)\d\d)[-/](?<month>0[1-9]|1[0-2])(?<day>){_TIME}$",
+    rf"^{_WEEKDAY}{_DAY}\.?[- /]?{_NAME},?[- /]?{_YEAR}{_TIME}$",
+    rf"^{_WEEKDAY}{_NAME} {_DAY},? {_YEAR}{_TIME}$",
+    rf"^{_NAME}[- ](?<year>\d{{4}})(?<day>){_TIME}$",
+]
+
+
+def is_date(text: pl.Series) -> pl.Series:
+    """Whether each clean cell is a date, in either order of day and month; null if missing."""
+    if not text.str.contains(r"\d[-/. a-z].*\d|[a-z].*\d{4}|\d{8}").any():
+        return text.str.len_bytes() < 0
+    found = to_days(text, True).is_not_null() | to_days(text, False).is_not_null()
+    return found.set(text.is_null(), None)
+
+
+def shows_day_first(text: pl.Series) -> bool | None:
+    """The order that most of the telling cells have: 13/01/2024 tells, 03/01/2024 does not."""
+    parts = text.str.extract_groups(_EITHER_ORDER).struct.unnest()
+    day, month = (int((parts[name].cast(pl.Int32) > 12).sum()) for name in ("day", "month"))
+    if day or month:
+        return day >= month
+    # No country puts the month first between dots.
+    return True if text.str.contains(r"^\d\d?\. ?\d\d?\.").any() else None
+
+
+def to_days(text: pl.Series, day_first: bool) -> pl.Series:
+    """Clean cells as days, or null where one is no date.
+
+    >>> to_days(pl.Series(["2 jan 1970 6:00 pm", "03/01/1970", "31/02/1970"]), True).to_list()
+    [1.75, 2.0, None]
+    """
+    days = pl.Series([None] * len(text), dtype=pl.Float64)
+    for pattern in (*_ONE_ORDER, _EITHER_ORDER):
+        if days.null_count() > text.null_count() and text.str.contains(pattern).any():
+            parts = text.str.extract_groups(pattern).struct.unnest()
+            if pattern is _EITHER_ORDER and not day_first:
+                parts = parts.rename({"day": "month", "month": "day"})
+            days = days.fill_null(parts.select(_days()).to_series())
+    return days
+
+
+def from_temporal(column: pl.Series) -> pl.Series:
+    """A column of dates or datetimes as days."""
+    micros = column.dt.epoch("us")
+    return micros // 86_400_000_000 + (micros % 86_400_000_000) / 1e6 / 86_400
+
+
+def _days() -> pl.Expr:
+    def number(*names: str) -> pl.Expr:
+        text = pl.coalesce(names).str.replace(",", ".", literal=True)
+        return text.cast(pl.Float64, strict=False).fill_null(0)
+
+    year = pl.col("year").cast(pl.Int32)
+    year = year + pl.when(year < 69).then(2000).when(year < 100).then(1900).otherwise(0)
+    month = pl.col("month").replace({name: str(i + 1) for i, name in enumerate(_MONTHS)})
+    date = pl.format("{}-{}-{}", year, month, pl.col("day").replace("", "1"))
+    hour, half = number("hour"), pl.col("half")
+    hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "pm"))
+    zone = (60 * number("zone") + number("zone2")) * pl.when(sign="-").then(-1).otherwise(1)
+    seconds = 60 * (60 * hour + number("minute", "minute2") - zone) + number("second", "second2")
+    day = date.str.to_date("%Y-%m-%d", strict=False).cast(pl.Int64)
+    return pl.when(hour <= 24).then(day + seconds // 86_400 + seconds % 86_400 / 86_400)

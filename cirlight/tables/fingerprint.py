@@ -1,0 +1,96 @@
+"""Which rows a model was trained on, so that it can tell when it meets them again."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from cirlight.errors import warn
+from cirlight.tables.splits import Split
+
+SKETCH_ROWS = 4096
+Rows = tuple[Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """What is kept of a training table: hashes of rows, and no cell.
+
+    Attributes:
+        split: How the table was split.
+        digest: A hash of all its rows, in order.
+        sketch: The least hashes of the training rows.
+        usual: How many validation rows the sketch could know, and how many it did: some
+            tables repeat rows by nature.
+    """
+
+    split: Split
+    digest: int
+    sketch: list[int]
+    usual: list[int]
+
+    @classmethod
+    def of(cls, x: Tensor, y: Tensor, split: Split) -> "Fingerprint":
+        hashes, parts = _hashes(x, y), split.parts()
+        sketch = np.unique(hashes[parts.training.numpy()])[:SKETCH_ROWS].tolist()
+        usual = _look_up(hashes[parts.validation.numpy()], sketch)
+        return cls(split, _digest(hashes), sketch, usual)
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Fingerprint":
+        return cls(**{**stored, "split": Split(**stored["split"])})
+
+    def is_table(self, x: Tensor, y: Tensor) -> bool:
+        """Whether these rows are the training table, whole and in order."""
+        return len(y) == self.split.rows and _digest(_hashes(x, y)) == self.digest
+
+    def excess(self, checked: int, found: int) -> float:
+        """The share of rows that repeat training rows, or 0 if fresh rows would have as many."""
+        known, repeated = self.usual
+        usual, share = (repeated + 1) / (known + 2), found / max(1, checked)
+        luck = math.sqrt(usual * (1 - usual) * (1 / (known + 2) + 1 / max(1, checked)))
+        return share if found >= 3 and share > usual + 0.05 + 3 * luck else 0
+
+
+def watched(
+    blocks: Iterable[Rows], tables: Sequence[Fingerprint], name: str, consequence: str
+) -> Iterator[Rows]:
+    """The same blocks, and after the last a warning if too many of their rows were trained on."""
+    counts = np.zeros((len(tables), 2), dtype=np.int64)
+    for x, y in blocks:
+        hashes = _hashes(x, y)
+        for count, table in zip(counts, tables, strict=True):
+            count += _look_up(hashes, table.sketch)
+        yield x, y
+    if share := max((t.excess(*c) for t, c in zip(tables, counts, strict=True)), default=0):
+        warn(
+            f"About {share:.0%} of the rows of {name} repeat training rows, so {consequence}. "
+            "Use rows that the model has never seen."
+        )
+
+
+def _hashes(x: Tensor, y: Tensor) -> np.ndarray:
+    hashes = np.zeros(len(y), dtype=np.uint64)
+    for column in (*x.T, y):
+        bits = (column.double().nan_to_num(0.123) + 0.0).numpy().view(np.uint64)
+        hashes = _mix(hashes ^ bits)
+    return hashes >> np.uint64(12)
+
+
+def _digest(hashes: np.ndarray) -> int:
+    return int(_mix(hashes + np.arange(len(hashes), dtype=np.uint64)).sum() >> np.uint64(12))
+
+
+def _mix(values: np.ndarray) -> np.ndarray:
+    for _ in range(2):
+        values = (values ^ (values >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
+    return values
+
+
+def _look_up(hashes: np.ndarray, sketch: list[int]) -> list[int]:
+    if len(sketch) == SKETCH_ROWS:
+        hashes = hashes[hashes <= sketch[-1]]
+    return [len(hashes), int(np.isin(hashes, np.array(sketch, dtype=np.uint64)).sum())]

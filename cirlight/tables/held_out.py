@@ -1,0 +1,43 @@
+"""Labelled rows for a trained model, which must be rows that it has never seen."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain
+
+import torch
+
+from cirlight.errors import note, warn
+from cirlight.tables.fingerprint import Fingerprint, Rows, watched
+from cirlight.tables.reader import Reader, without_total
+
+
+def checked_for_calibration(rows: Rows, tables: Sequence[Fingerprint], name: str) -> Rows:
+    [rows] = watched([rows], tables, name, "the coverage guarantee does not hold")
+    return rows
+
+
+def calibration_rows(reader: Reader, tables: Sequence[Fingerprint]) -> Rows:
+    """The whole table, or only its calibration set if it is the latest training table."""
+    (x, y), name = reader.whole(), reader.table.name
+    if tables and tables[-1].split.calibration and tables[-1].is_table(x, y):
+        rows = tables[-1].split.parts().calibration
+        warn(
+            f"{name} repeats the training table, so only the {len(rows):,} rows that the fit held "
+            "out for calibration are used."
+        )
+        return checked_for_calibration((x[rows], y[rows]), tables[:-1], name)
+    return checked_for_calibration((x, y), tables, name)
+
+
+def rows_to_test(reader: Reader, tables: Sequence[Fingerprint], whole: bool) -> Iterator[Rows]:
+    """The table, a block at a time. Unless `whole`, the training table gives only its test set."""
+    blocks, seen, rows = reader.labelled_blocks(), list[Rows](), 0
+    if not whole and tables and (split := tables[-1].split).test:
+        while rows <= split.rows + 1 and (block := next(blocks, None)):
+            seen.append(block)
+            rows += len(block[1])
+        if rows in (split.rows, split.rows + 1):
+            x, y = without_total(*(torch.cat(parts) for parts in zip(*seen, strict=True)))
+            if tables[-1].is_table(x, y):
+                note(f"Testing on the {split.test:,} rows of the table that the fit held out.")
+                seen, tables = [(x[split.parts().test], y[split.parts().test])], tables[:-1]
+    return watched(chain(seen, blocks), tables, reader.table.name, "the test flatters the model")

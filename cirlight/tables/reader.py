@@ -1,0 +1,174 @@
+"""From any table to the tensors that a schema describes."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+import torch
+from torch import Tensor
+
+from cirlight.conformal.inputs import as_tensor
+from cirlight.errors import InputError, counted, listed, note, warn
+from cirlight.tables.columns import ColumnReader
+from cirlight.tables.dialect import Dialect
+from cirlight.tables.schema import UNSEEN, Column, Schema
+from cirlight.tables.sources import open_table
+from cirlight.tables.table import Block, Table
+
+
+class Reader:
+    """Reads `source` as `schema` says. With `labelled`, it must have the target too."""
+
+    def __init__(
+        self, source: Any, schema: Schema, labelled: bool, dialect: Dialect | None = None
+    ) -> None:
+        words = [word for column in schema.features for word in column.categories[:1000]]
+        self.table = open_table(source, dialect, [*schema.names, schema.target.name], words)
+        self.schema, self._names = schema, _match(self.table, schema, labelled)
+        self._columns = ColumnReader(self.table, self._names.get(schema.target.name))
+        self._missing, self._unseen, self._far = Counter[str](), Counter[str](), Counter[str]()
+        self._rows = self._unlabelled = 0
+
+    def feature_blocks(self, need_rows: bool = True) -> Iterator[tuple[Block, Tensor]]:
+        """Each block with its matrix of raw features."""
+        for block in self.table.blocks():
+            yield block, self._features(block)
+        self._finish(need_rows)
+
+    def labelled_blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """The features and the float64 targets of the rows that have a target."""
+        target = self.schema.target
+        for block in self.table.blocks():
+            kept, y = read_target(self._columns, block, self._names[target.name], target)
+            self._unlabelled += len(block.lines) - len(y)
+            yield self._features(kept), y
+        self._finish(need_rows=True)
+
+    def whole(self) -> tuple[Tensor, Tensor]:
+        """All rows that have a target."""
+        return without_total(*(torch.cat(p) for p in zip(*self.labelled_blocks(), strict=True)))
+
+    def _features(self, block: Block) -> Tensor:
+        """The matrix of raw features: categories as codes, dates as days, NaN if missing."""
+        columns = self.schema.features
+        x = to_matrix(
+            [self._values(block, column) for column in columns],
+            torch.float64 if self.schema.float64 else torch.float32,
+        )
+        self._rows += len(x)
+        return x
+
+    def _finish(self, need_rows: bool) -> None:
+        """Count, in one line, what was not as in training."""
+        note_unlabelled(self.table, self._unlabelled)
+        if need_rows and not self._rows:
+            with_target = " with a target" if self._unlabelled else ""
+            raise InputError(f"{self.table.name} has no rows{with_target}. Give one that has.")
+        filled = [
+            f"{counted(counts.total(), *what)} (in {listed(list(counts), 4)})"
+            for counts, what in (
+                (+self._missing, ["missing value"]),
+                (+self._unseen, ["unseen category", "unseen categories"]),
+            )
+            if counts
+        ]
+        if filled:
+            note(f"Filled in {' and '.join(filled)}.")
+        if far := [name for name, count in self._far.items() if count > self._rows / 2]:
+            warn(
+                f"Most values of {listed(far)} are over ten times the largest in training, where "
+                "the intervals cannot be trusted. Check their units and their decimal mark."
+            )
+
+    def _values(self, block: Block, column: Column) -> pl.Series:
+        if column.kind == "unused":
+            return pl.repeat(None, len(block.lines), dtype=pl.Float64, eager=True)
+        values = self._columns.parse(block, self._names[column.name], column)
+        self._missing[column.name] += len(values) - int(values.is_finite().sum())
+        if column.kind == "category":
+            self._unseen[column.name] += int((values == UNSEEN).sum())
+        if column.sizes:
+            self._far[column.name] += int((values.abs() > 10 * column.sizes[2]).sum())
+        return values
+
+
+def read_features(rows: Any, schema: Schema) -> Tensor:
+    """The raw features of anything that holds rows."""
+    numeric = isinstance(rows, Tensor) or (
+        isinstance(rows, np.ndarray) and rows.dtype.kind in "biuf"
+    )
+    fits = numeric and rows.shape[1:] == (len(schema.features),)
+    if fits and not any(column.numbered for column in schema.features):
+        return as_tensor(rows, "rows")
+    return torch.cat([x for _, x in Reader(rows, schema, False).feature_blocks(need_rows=False)])
+
+
+def read_target(
+    columns: ColumnReader, block: Block, name: str, column: Column
+) -> tuple[Block, Tensor]:
+    """The rows of `block` that have a target, and their targets."""
+    y = columns.parse(block, name, column)
+    if len(bad := y.is_infinite().arg_true()):
+        raise InputError(
+            f"{columns.table.locate(block, name, bad[0])} is infinite, and no interval can hold "
+            "it. Correct the cell, or empty it to leave the row out."
+        )
+    if y.has_nulls():
+        block = Block(block.frame.filter(y.is_not_null()), block.lines.filter(y.is_not_null()))
+    return block, torch.from_numpy(y.drop_nulls().to_numpy(writable=True))
+
+
+def without_total(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    return (x[:-1], y[:-1]) if ends_in_total(y) else (x, y)
+
+
+def ends_in_total(y: Tensor) -> bool:
+    """Whether the last row holds a spreadsheet's sums. If so, it says that the row is left out."""
+    others = y[:-1]
+    if len(y) < 20 or y[-1].abs() <= others.abs().max() or not y[-1].isclose(others.sum(), 1e-4):
+        return False
+    note("Left out the last row, whose target is the total of the others.")
+    return True
+
+
+def note_unlabelled(table: Table, rows: int) -> None:
+    if rows:
+        note(f"Left out {counted(rows, 'row')} of {table.name} with no target.")
+
+
+def to_matrix(columns: Sequence[pl.Series], dtype: torch.dtype) -> Tensor:
+    matrix = np.stack([column.to_numpy() for column in columns])
+    return torch.empty(matrix.shape[::-1], dtype=dtype).copy_(torch.from_numpy(matrix).T)
+
+
+def _match(table: Table, schema: Schema, labelled: bool) -> dict[str, str]:
+    """For each column that the schema needs, its name in the table."""
+    needed = [column.name for column in schema.features if column.kind != "unused"]
+    needed += [schema.target.name] * labelled
+    found = {name: table.find(name) if table.named else None for name in needed}
+    missing = [name for name, match in found.items() if match is None]
+    if not missing:
+        return {name: match for name, match in found.items() if match is not None}
+
+    # A file that has lost its header may have lost its order too, so the user must ask.
+    allowed = table.dialect.header is False or (not table.named and table.dialect.separator is None)
+    if not allowed and schema.named:
+        raise InputError(
+            f"{table.name} lacks the column{'s' * (len(missing) > 1)} {listed(missing)}, which "
+            f"the model needs. {table.hint(missing[0], needed)}"
+        )
+    target = schema.target.name
+    with_target = [name for name in schema.source if name in {*schema.names, target}]
+    layouts = [schema.source, with_target]
+    if not labelled:
+        layouts = [schema.names, schema.source, [n for n in schema.source if n != target]]
+    for layout in layouts:
+        if len(layout) == len(table.columns):
+            return dict(zip(layout, table.columns, strict=True))
+    widths = " or ".join(map(str, sorted({len(layout) for layout in layouts})))
+    raise InputError(
+        f"The columns of {table.name} are matched by position, so it needs {widths} of them"
+        f"{', the target included' * labelled}, in the training order; got {len(table.columns)}."
+    )

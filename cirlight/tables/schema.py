@@ -1,0 +1,93 @@
+"""What a model knows about its table: the columns, their kinds and their categories."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+
+from cirlight.common import limits
+from cirlight.tables import cells
+
+KINDS = ("number", "boolean", "date", "category", "unused")
+# The code of a category that the training rows did not have. A missing value is NaN.
+UNSEEN = -1
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column, as the training rows had it.
+
+    Attributes:
+        name: Its name, or its position if the table had no header.
+        kind: One of `KINDS`. An unused column keeps its place in the matrix and is never read.
+        categories: As the training table spelt them. Their place in this list is their code.
+        sizes: The least, the typical and the greatest magnitude of its numbers that are not 0.
+        percent: Whether its numbers had percent signs.
+        day_first: The order of day and month, if its dates could have had either.
+    """
+
+    name: str
+    kind: str = "number"
+    categories: list[str] = field(default_factory=list)
+    sizes: list[float] = field(default_factory=list)
+    percent: bool = False
+    day_first: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS or len(self.categories) > limits.CATEGORIES:
+            raise ValueError(f"the column {self.name!r} has an unknown kind or too many categories")
+
+    @cached_property
+    def codes(self) -> pl.Enum:
+        return pl.Enum(cells.to_category(pl.Series(self.categories, dtype=pl.String)))
+
+    @cached_property
+    def numbered(self) -> bool:
+        """Whether its categories are all numbers, so that a number is a label and not a code."""
+        labels = self.codes.categories.cast(pl.Float64, strict=False)
+        return len(labels) > 0 and not labels.has_nulls()
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The columns of the matrix of raw features, and the target.
+
+    Attributes:
+        features: In the order of the training table.
+        target: The number to predict.
+        source: All columns of the training table, for matching by position.
+        named: Whether the training table had a header.
+        float64: Whether the features need float64.
+        group: The position of the feature that tells the groups, if there are any.
+        hidden: Whether that feature is kept from the network.
+    """
+
+    features: list[Column]
+    target: Column
+    source: list[str]
+    named: bool = True
+    float64: bool = False
+    group: int | None = None
+    hidden: bool = False
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Schema":
+        features = [Column(**column) for column in stored["features"]]
+        return cls(**{**stored, "features": features, "target": Column(**stored["target"])})
+
+    @classmethod
+    def of_numbers(cls, count: int, float64: bool) -> "Schema":
+        """For batches that came from no table: numbers, known by their position."""
+        *features, target = (Column(str(i)) for i in range(count + 1))
+        return cls(features, target, [str(i) for i in range(count + 1)], False, float64)
+
+    @property
+    def inputs(self) -> list[int]:
+        """The positions of the features that the network gets."""
+        shown = (i for i, column in enumerate(self.features) if column.kind != "unused")
+        return [i for i in shown if i != self.group or not self.hidden]
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.features]

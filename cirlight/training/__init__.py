@@ -1,0 +1,1 @@
+"""All that imports Lightning, but for the command line."""

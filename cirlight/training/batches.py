@@ -1,0 +1,56 @@
+"""Batches sliced whole from tensors, which is many times faster than collating rows."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from cirlight.model.fitted import BLOCK_ROWS
+
+
+class Batches:
+    """(x, y) batches in order. Every process gets them all, so no row is ever padded in."""
+
+    def __init__(self, x: Tensor, y: Tensor) -> None:
+        self.x, self.y = x, y
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.y) / BLOCK_ROWS)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for first in range(0, len(self.y), BLOCK_ROWS):
+            yield self.x[first : first + BLOCK_ROWS], self.y[first : first + BLOCK_ROWS]
+
+
+class ShuffledBatches(Batches):
+    """Batches of about `size` rows, in a new order each epoch. Processes share each batch."""
+
+    def __init__(self, x: Tensor, y: Tensor, size: int, seed: int, rank: int, world: int) -> None:
+        super().__init__(x, y)
+        self._size, self._seed, self._rank, self._world = size, seed, rank, world
+        self._epoch = 0
+        self.sampler = self  # where Lightning looks for `set_epoch`
+
+    def set_epoch(self, epoch: int) -> None:
+        self._epoch = epoch
+
+    def __len__(self) -> int:
+        return max(1, min(math.ceil(len(self.y) / self._size), len(self.y) // self._world))
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        random = torch.Generator().manual_seed(self._seed * 1_000_003 + self._epoch)
+        self._epoch += 1
+        for batch in torch.randperm(len(self.y), generator=random).tensor_split(len(self)):
+            own = batch[self._rank :: self._world]
+            yield self.x.index_select(0, own), self.y.index_select(0, own)
+
+
+def default_batch_size(rows: int) -> int:
+    """A power of two: small for a small table, so that an epoch has enough steps.
+
+    >>> [default_batch_size(rows) for rows in (300, 2000, 40_000, 1_000_000)]
+    [32, 64, 256, 1024]
+    """
+    wanted = min(rows / 32, max(256, rows / 512))
+    return min(1024, max(32, 2 ** round(math.log2(wanted))))

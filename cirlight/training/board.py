@@ -1,0 +1,73 @@
+"""What the loggers get at the end of a fit, and how TensorBoard lays it out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from cirlight.evaluation.assessment import achieved_coverage
+from cirlight.evaluation.report import Report
+from cirlight.model.fitted import IntervalModel
+
+_FIGURES = ("coverage", "mean_width", "interval_score", "worst_slab_coverage", "cqr_mean_width")
+_LAYOUT = {
+    "Training": {"Loss": ["Multiline", ["^train_loss$", "^val_loss$"]]},
+    "Intervals on validation rows": {
+        "Coverage": ["Multiline", ["^val_coverage$"]],
+        "Mean width": ["Multiline", ["^val_mean_width$"]],
+    },
+}
+
+
+def writers(trainer: Trainer) -> list[Any]:
+    return [log.experiment for log in trainer.loggers if isinstance(log, TensorBoardLogger)]
+
+
+def arrange(trainer: Trainer) -> None:
+    for writer in writers(trainer):
+        writer.add_custom_scalars(_LAYOUT)
+
+
+def log_results(
+    trainer: Trainer, model: IntervalModel, settings: Mapping[str, Any], figures: dict[str, Any]
+) -> None:
+    """The threshold and the test figures with the hyperparameters, and the scores."""
+    head, step = model.head, trainer.global_step
+    names = [*_FIGURES, "mean_pieces"] if head.method == "cir_set" else _FIGURES
+    scalars = {f"test/{name}": figures[name] for name in names if figures}
+    if (threshold := head.calibration.threshold(head.alpha, head.confidence)) is not None:
+        scalars |= {"threshold/step": threshold.step, "threshold/size": threshold.size}
+    settings = {key: "None" if value is None else value for key, value in settings.items()}
+    scores = head.calibration.scores
+    for logger in trainer.loggers:
+        if isinstance(logger, TensorBoardLogger):
+            logger.log_hyperparams(settings, scalars, step=step)
+            values = scores.sizes if head.method == "cqr" else scores.steps
+            logger.experiment.add_histogram("calibration/scores", values.double(), step, bins=50)
+        else:
+            logger.log_hyperparams(settings)
+            logger.log_metrics(scalars, step)
+        logger.finalize("success")
+
+
+def log_pictures(trainer: Trainer, model: IntervalModel, report: Report, rows: str) -> None:
+    """TensorBoard opens on the first group in the alphabet, so these are named to be that."""
+    if not writers(trainer) or report.sample is None:
+        return
+    from cirlight.evaluation import plots  # matplotlib takes a while to import
+
+    level = 1 - model.head.alpha
+    drawn = {
+        "1 intervals": plots.intervals(report.sample, model.schema, level, rows),
+        "2 achieved coverage": plots.achieved(achieved_coverage(model, report.sample), rows),
+        "3 coverage by width": plots.by_width(report.by_width(), level),
+    }
+    if groups := report.by_group():
+        drawn["4 coverage by group"] = plots.by_group(groups, level)
+    for name, figure in drawn.items():
+        for writer in writers(trainer):
+            image = plots.pixels(figure)
+            writer.add_image(f"At a glance/{name}", image, trainer.global_step, dataformats="HWC")
+    for writer in writers(trainer):
+        writer.close()

@@ -1,0 +1,245 @@
+"""The DataModule: one table in, batches for each stage out."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+
+from cirlight.common.tensors import moved
+from cirlight.errors import InputError, note
+from cirlight.tables import held_out
+from cirlight.tables.dialect import Dialect
+from cirlight.tables.fingerprint import Fingerprint
+from cirlight.tables.inference import Roles
+from cirlight.tables.reader import Reader
+from cirlight.tables.schema import Schema
+from cirlight.tables.split_table import SplitTable
+from cirlight.tables.splits import Split, check_size
+from cirlight.tables.synthetic import synthetic
+from cirlight.training.batches import Batches, ShuffledBatches, default_batch_size
+
+
+class TabularDataModule(LightningDataModule):
+    """A table, split into training, validation, calibration and test rows.
+
+    Batches are (x, y), where x holds the raw features: categories as codes, dates as days and
+    NaN for a missing value. For a model that was trained on another table, every row is used to
+    test, predict or calibrate.
+
+    Args:
+        path: A CSV, Parquet or .xlsx file; from Python, also a frame. Without it, synthetic data.
+        target: The column to predict. With no header, columns are 0, 1, …, and -1 is the last.
+        ignore: Columns to leave out.
+        categorical: Columns whose numbers are labels.
+        calibration_size: A count or a fraction. By default a tenth; a fifth of a small table.
+        validation_size: A count or a fraction. By default a tenth.
+        test_size: A count or a fraction. By default a tenth; 0 holds no test rows out.
+        calibration_path: A file of calibration rows, in place of a share of the table.
+        batch_size: Rows per training step, over all processes; 0 for all rows.
+        seed: The seed of the split. By default that of `seed_everything`, or 0.
+        rows: The size of the synthetic table.
+        symmetry: The probability that a synthetic target's sign is flipped.
+        encoding: The file's text encoding, such as cp1252.
+        separator: The character between cells, or 'tab'.
+        decimal: The decimal mark, '.' or ','.
+        header: Whether the file names its columns.
+        day_first: Whether 03/04/2024 is in April.
+        sheet: The sheet of a workbook.
+    """
+
+    def __init__(
+        self,
+        path: Any = None,
+        target: str | int | None = None,
+        *,
+        ignore: Sequence[str | int] | str = (),
+        categorical: Sequence[str | int] | str = (),
+        calibration_size: int | float | None = None,
+        validation_size: int | float | None = None,
+        test_size: int | float | None = None,
+        calibration_path: Any = None,
+        batch_size: int | None = None,
+        seed: int | None = None,
+        rows: int = 10_000,
+        symmetry: float = 0.0,
+        encoding: str | None = None,
+        separator: str | None = None,
+        decimal: str | None = None,
+        header: bool | None = None,
+        day_first: bool | None = None,
+        sheet: str | None = None,
+    ) -> None:
+        super().__init__()
+        check_size(calibration_size, "calibration_size")
+        check_size(validation_size, "validation_size", may_be_empty=False)
+        check_size(test_size, "test_size")
+        if batch_size is not None and batch_size < 0:
+            raise InputError(
+                f"batch_size must be a number of rows, or 0 for all, got {batch_size}."
+            )
+        if calibration_path is not None and calibration_size:
+            raise InputError("Give calibration_path or calibration_size, not both.")
+        if path is None and target not in (None, "y"):
+            raise InputError(f"The target is {target!r}, but there is no table. Give --data.path.")
+        if path is not None and (rows, symmetry) != (10_000, 0):
+            raise InputError("rows and symmetry shape the synthetic data. Drop them, or the path.")
+        self.path, self.target, self.calibration_path = path, target, calibration_path
+        self._roles = Roles("y" if path is None else target, as_list(ignore), as_list(categorical))
+        held = calibration_size if calibration_path is None else 0
+        self._sizes = validation_size, held, test_size
+        self._batch_size, self._seed, self._synthetic = batch_size, seed, (rows, symmetry)
+        self.dialect = Dialect(encoding, separator, decimal, header, day_first, sheet)
+        self._table: SplitTable | None = None
+        self._agreed_seed: int | None = None
+        self.use_schema(None)
+
+    def use_schema(
+        self,
+        schema: Schema | None,
+        fingerprints: Sequence[Fingerprint] = (),
+        group_by: str | None = None,
+    ) -> None:
+        """Read as a trained model's `schema` says, minding the rows that it was trained on."""
+        self._handed, self._trained_on = schema, tuple(fingerprints)
+        self._roles = self._roles._replace(group_by=group_by)
+
+    def setup(self, stage: str | None = None) -> None:
+        """Under a Trainer the table is read on first use, once the model has handed its schema."""
+        if stage not in ("fit", None):
+            return
+        seed = self._table.fingerprint.split.seed if self._table else self._own_seed()
+        if self.trainer is None:
+            _ = self.table
+        else:
+            # With seeds of their own, one process would train on another's calibration rows.
+            self._agreed_seed = self.trainer.strategy.broadcast(seed)
+            self.use_schema(None)
+
+    @property
+    def table(self) -> SplitTable:
+        """The table, read and split."""
+        known, seed = self._table, self._agreed_seed
+        if (
+            known is None
+            or known.roles != self._roles
+            or seed not in (None, known.fingerprint.split.seed)
+            or (self._handed not in (None, known.schema))
+        ):
+            known = self._table = self._split(self._own_seed() if seed is None else seed)
+        return known
+
+    @property
+    def schema(self) -> Schema:
+        return self._handed or self.table.schema
+
+    @property
+    def fingerprints(self) -> Sequence[Fingerprint]:
+        """Those of the tables that the model is trained on."""
+        return self._trained_on if self._handed else [self.table.fingerprint]
+
+    def train_dataloader(self) -> ShuffledBatches:
+        table, trainer = self.table, self.trainer
+        x, y = table.learning("training")
+        size = default_batch_size(len(y)) if self._batch_size is None else self._batch_size
+        rank, world = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        return ShuffledBatches(x, y, size or len(y), table.fingerprint.split.seed, rank, world)
+
+    def val_dataloader(self) -> Batches:
+        return Batches(*self.table.learning("validation"))
+
+    def calibration_dataloader(self) -> Batches:
+        """The fit's calibration rows, or else the whole table. Targets keep all their digits."""
+        if not self._is_training_table():
+            reader = self.reader(labelled=True, fresh=False)
+            return Batches(*held_out.calibration_rows(reader, self._trained_on))
+        rows = self.table.sets["calibration"]
+        if len(rows[1]) == 0:
+            raise InputError(
+                "There are no calibration rows. Raise --data.calibration_size, or give "
+                "--data.calibration_path."
+            )
+        earlier = [other for other in self._trained_on if other != self.table.fingerprint]
+        return Batches(*held_out.checked_for_calibration(rows, earlier, "the calibration set"))
+
+    def test_dataloader(self) -> Any:
+        """The rows that the fit held out, or else the whole table, read a block at a time."""
+        if self._is_training_table():
+            return Batches(*self.table.sets["test"])
+        held = any(t.split.test and t.split.rows == self._synthetic[0] for t in self._trained_on)
+        reader = self.reader(labelled=True, fresh=not held)
+        blocks = held_out.rows_to_test(reader, self._trained_on, whole=False)
+        return (batch for block in blocks for batch in Batches(*block))
+
+    def predict_dataloader(self) -> Iterator[Tensor]:
+        """The features of the whole table, read a block at a time."""
+        return (x for _, x in self.reader(labelled=False).feature_blocks())
+
+    def reader(self, labelled: bool, fresh: bool = True) -> Reader:
+        """A reader of the whole table. `fresh` synthetic rows are not those of the fit."""
+        schema, seed = self.schema, self._own_seed()
+        if self.path is None and schema.source != ["x", "y"]:
+            raise InputError("The model was trained on your own table. Give one with --data.path.")
+        for split in [table.split for table in self._trained_on[-1:]]:
+            seed = seed + (split.seed == seed) if fresh else split.seed
+        return Reader(self._source(seed), self._roles.fitting(schema), labelled, self.dialect)
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        """What needs float64 stays on the CPU if the device has none."""
+        if isinstance(batch, tuple | list):
+            return tuple(self.transfer_batch_to_device(b, device, dataloader_idx) for b in batch)
+        if isinstance(batch, Tensor):
+            return moved(batch, device)
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+
+    def state_dict(self) -> dict[str, Any]:
+        known = self._table and self._table.fingerprint
+        return {"split": asdict(known.split), "digest": known.digest} if known else {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """A resumed fit must keep its split, or it would calibrate on rows that it trained on."""
+        if not state_dict or self.trainer is None or self.trainer.state.fn != "fit":
+            return
+        split = Split(**state_dict["split"])
+        if self._seed is None:
+            self._agreed_seed = split.seed
+        if (self.table.fingerprint.split, self.table.fingerprint.digest) != (
+            split,
+            state_dict["digest"],
+        ):
+            raise InputError(
+                "The checkpoint was trained on another table, or another split of it. Resume with "
+                "the --data settings of the first run."
+            )
+
+    def _split(self, seed: int) -> SplitTable:
+        def split_of(rows: int) -> Split:
+            return Split.of(rows, seed, *self._sizes)
+
+        source, dialect = self._source(seed), self.dialect
+        table = SplitTable.read(source, dialect, self._roles, split_of, self._handed)
+        if self.calibration_path is not None:
+            reader = Reader(self.calibration_path, table.schema, True, dialect)
+            table.sets["calibration"] = held_out.calibration_rows(reader, [table.fingerprint])
+        note(table.describe())
+        return table
+
+    def _is_training_table(self) -> bool:
+        """Whether this DataModule's split is that of the model which it serves."""
+        own = self._table and self._table.fingerprint
+        return self._handed is None or own in self._trained_on
+
+    def _source(self, seed: int) -> Any:
+        return synthetic(*self._synthetic, seed) if self.path is None else self.path
+
+    def _own_seed(self) -> int:
+        return int(os.environ.get("PL_GLOBAL_SEED", 0)) if self._seed is None else self._seed
+
+
+def as_list(names: Sequence[str | int] | str | int) -> list[str | int]:
+    return [names] if isinstance(names, str | int) else list(names)

@@ -1,0 +1,93 @@
+"""What a CIRRegressor and its data tell each other before a run."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from cirlight.common.tensors import CPU
+from cirlight.errors import InputError, warn
+from cirlight.model.fitted import IntervalModel
+from cirlight.model.target import TargetRange
+from cirlight.tables.schema import Schema
+from cirlight.training.batches import Batches
+from cirlight.training.datamodule import TabularDataModule
+from cirlight.training.hooks import changes_batches, own_datamodule, through_hooks
+from cirlight.training.recipe import Plan
+
+# Rows that are read from a loader with no length, which may have no end.
+STREAM_ROWS = 200_000
+
+
+def hand_over(trainer: Trainer, model: IntervalModel, group_by: str | None = None) -> None:
+    """Tell a TabularDataModule how the model reads its columns, and what it was trained on."""
+    if isinstance(data := own_datamodule(trainer), TabularDataModule):
+        known = model.description if model.built else None
+        data.use_schema(known and known.schema, known.fingerprints if known else (), group_by)
+
+
+def start(
+    trainer: Trainer, model: IntervalModel, declared: TargetRange, settings: Mapping[str, Any]
+) -> Plan:
+    """Build the network from the training rows, unless it exists, and plan the fit."""
+    data = own_datamodule(trainer)
+    table = data.table if isinstance(data, TabularDataModule) else None
+    if table is None and settings["group_by"] is not None:
+        raise InputError("group_by names a column, so it needs a TabularDataModule.")
+    for _, targets in table.sets.values() if table else ():
+        declared.check(targets)
+    if data is None:
+        trainer.fit_loop.setup_data()
+    loader: Any = trainer.train_dataloader if data is None else data.train_dataloader()
+    x, y, batches = _training_rows(trainer, loader)
+    if hooked := table is not None and changes_batches(trainer):
+        warn(
+            "A batch hook may change rows on their way to the network. The Trainer runs it, and "
+            "predict_interval does not: use Trainer.predict, or change your rows in the same way."
+        )
+    if not model.built:
+        exact = table.sets["training"][1] if table and not hooked else y
+        target = declared.seen(exact, settings["whole_numbers"])
+        model.build(table.schema if table else _numbers(x), target, x, y)
+        if trainer.world_size > 1:  # a loader may show each process other rows
+            model.load_state_dict(trainer.strategy.broadcast(model.state_dict()))
+    if table is not None:
+        model.remember(table.fingerprint)
+    model.head.reset()
+    model.baseline.reset()
+    hand_over(trainer, model, settings["group_by"])
+    return Plan.of(trainer, len(y), batches)
+
+
+def _training_rows(trainer: Trainer, loader: Any) -> tuple[Tensor, Tensor, int]:
+    """The rows as the network will get them, but for augmentation, and the batches in an epoch."""
+    own = isinstance(loader, Batches)
+    if own and not changes_batches(trainer):
+        return loader.x, loader.y, len(loader)
+    batches: Iterable = Batches(loader.x, loader.y) if own else loader
+    parts, rows, length = [], 0, _length(loader)
+    for x, y in through_hooks(trainer, batches, trainer.strategy.root_device):
+        parts.append((x.to(CPU), y.to(CPU)))
+        if (rows := rows + len(y)) >= STREAM_ROWS and length is None:
+            break
+    if getattr(loader, "persistent_workers", False):
+        iter(loader)  # it has one iterator, which the Trainer may be holding
+    if not parts:
+        raise InputError("There are no training rows. Give train_dataloader() some.")
+    x, y = (torch.cat(part) for part in zip(*parts, strict=True))
+    return x, y, length or len(parts)
+
+
+def _length(loader: Any) -> int | None:
+    try:
+        return len(loader)
+    except TypeError:
+        return None
+
+
+def _numbers(x: Tensor) -> Schema:
+    if x.ndim != 2:
+        raise InputError(f"x must have shape (rows, features), got {tuple(x.shape)}.")
+    return Schema.of_numbers(x.shape[1], x.dtype == torch.float64)

@@ -1,0 +1,346 @@
+"""The LightningModule: it holds an IntervalModel, and trains it."""
+
+import os
+import re
+from typing import IO, Any, Self
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import EarlyStopping, StochasticWeightAveraging, WeightAveraging
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor
+
+from cirlight.common import limits
+from cirlight.conformal.head import ConformalHead, unpad
+from cirlight.conformal.ranks import as_float
+from cirlight.errors import InputError
+from cirlight.evaluation.metrics import Coverage, IntervalScore, MeanWidth
+from cirlight.model import checkpoint
+from cirlight.model.checks import groups_of
+from cirlight.model.fitted import IntervalModel, full_precision
+from cirlight.model.migration import state_from_format_1
+from cirlight.model.target import TargetRange
+from cirlight.network.mlp import RECIPES, Network, QuantileNetwork, Shape
+from cirlight.tables.reader import read_features
+from cirlight.training import preparation
+from cirlight.training.hooks import callbacks_of
+from cirlight.training.monitoring import Monitor, estimate
+from cirlight.training.recipe import EarlySetup, Patience, RunningAverage, one_cycle
+
+# Settings that need no new scores.
+_LOOK_UPS = ("alpha", "confidence")
+_SCORES = re.compile(r"(model\.)?(head|baseline|yardstick)\.")
+
+
+class CIRRegressor(LightningModule):
+    """A three-layer dropout MLP on the pinball loss, with a conformal head.
+
+    Unless the Trainer sets `max_epochs` or `max_steps`, the length of a fit follows the table.
+
+    Args:
+        alpha: The miscoverage: 0.1 gives 90% intervals.
+        method: cir+, cir, cir_set (sets, for several modes) or cqr (equal tails).
+        rate: Where the search for the shortest interval starts. Leave it at 1 unless you are
+            reproducing the paper.
+        confidence: The share of calibration sets whose true coverage must reach 1 - alpha.
+        group_by: A column, for a guarantee within each of its values.
+        lower_bound: A value that no target can be below.
+        upper_bound: A value that no target can be above.
+        whole_numbers: Whether a target of whole numbers gets whole bounds.
+        bins: T, one less than the number of quantiles.
+        hidden_size: The width of the two hidden layers.
+        dropout: The dropout probability after each of them.
+        learning_rate: The peak learning rate.
+        weight_decay: The weight decay.
+        patience: Epochs without a lower validation loss before stopping; by default half the plan.
+        recipe: default, or paper for the paper's inputs, layers and optimiser.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        method: str = "cir+",
+        *,
+        rate: float = 1.0,
+        confidence: float | None = None,
+        group_by: str | int | None = None,
+        lower_bound: float | None = None,
+        upper_bound: float | None = None,
+        whole_numbers: bool = True,
+        bins: int = 100,
+        hidden_size: int = 256,
+        dropout: float = 0.1,
+        learning_rate: float = 1.2e-2,
+        weight_decay: float = 0.1,
+        patience: int | None = None,
+        recipe: str = "default",
+    ) -> None:
+        super().__init__()
+        head = ConformalHead(alpha, method, rate, confidence)
+        if recipe not in RECIPES:
+            raise InputError(f"recipe must be one of {', '.join(RECIPES)}, got {recipe!r}.")
+        # Plain values only: anything else would save, and then fail to load.
+        settings = {
+            **{key: getattr(head, key) for key in ("alpha", "rate", "confidence")},
+            "method": str(method),
+            "group_by": None if group_by is None else str(group_by),
+            "lower_bound": None if lower_bound is None else as_float(lower_bound, "lower_bound"),
+            "upper_bound": None if upper_bound is None else as_float(upper_bound, "upper_bound"),
+            "whole_numbers": bool(whole_numbers),
+            "bins": int(_within(bins, "bins", 2, limits.BINS)),
+            "hidden_size": int(_within(hidden_size, "hidden_size", 1, limits.HIDDEN_SIZE)),
+            "dropout": _within(dropout, "dropout", 0, 0.99),
+            "learning_rate": _within(learning_rate, "learning_rate", 1e-12, 1e12),
+            "weight_decay": _within(weight_decay, "weight_decay", 0, 1e6),
+            "patience": None if patience is None else int(_within(patience, "patience", 1, 1e9)),
+            "recipe": str(recipe),
+        }
+        self.save_hyperparameters(settings, logger=False)
+        self._declared = TargetRange(settings["lower_bound"], settings["upper_bound"])
+        self.model = IntervalModel(Shape(*(settings[key] for key in Shape._fields)), head)
+        self.register_load_state_dict_pre_hook(CIRRegressor._take_older_state)
+        self._open_ended = False
+
+    @property
+    def head(self) -> ConformalHead:
+        return self.model.head
+
+    @property
+    def network(self) -> Network:
+        return self.model.network
+
+    def predict_interval(self, rows: Any, alpha: float | None = None) -> Tensor:
+        """The (n, 2) lower and upper bounds; with `cir_set`, around each row's set.
+
+        Args:
+            rows: A pandas or polars frame, whose columns are matched by name; the path of a file;
+                or an (n, features) array or tensor, in the order of the training table.
+            alpha: Another miscoverage than the model's own.
+        """
+        return self.model.intervals(rows, alpha, sets=False)
+
+    def predict_set(self, rows: Any, alpha: float | None = None) -> list[Tensor]:
+        """Each row's disjoint intervals, as a (pieces, 2) tensor. Only `cir_set` gives several."""
+        return unpad(self.model.intervals(rows, alpha, sets=True))
+
+    def predict_quantiles(self, rows: Any) -> Tensor:
+        """The (n, T + 1) edges, in the target's units. They are not calibrated."""
+        return self.model.edges(read_features(rows, self.model.schema))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The edges for a matrix of raw features, with dropout in train mode."""
+        return self.model(x, self.hparams["dropout"] * self.training)
+
+    # Before a run
+
+    @LightningModule.trainer.setter  # type: ignore[attr-defined]
+    def trainer(self, trainer: Trainer | None) -> None:
+        """The one moment before Lightning turns a missing `max_epochs` into 1,000."""
+        LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
+        self._open_ended = trainer is not None and trainer.max_epochs is None
+        if trainer is not None and self._open_ended and trainer.state.fn == "fit":
+            trainer.fit_loop.max_epochs = -1
+
+    def configure_callbacks(self) -> list[Callback]:
+        """A user's own early stopping or weight averaging takes the place of ours."""
+        ours, callbacks = (
+            (EarlySetup, RunningAverage, Patience, Monitor),
+            callbacks_of(self.trainer),
+        )
+        callbacks[:] = [EarlySetup(), *(c for c in callbacks if not isinstance(c, ours))]
+        averages = any(
+            isinstance(c, WeightAveraging | StochasticWeightAveraging) for c in callbacks
+        )
+        stops = any(isinstance(c, EarlyStopping | StochasticWeightAveraging) for c in callbacks)
+        averaging = [] if averages or self.hparams["recipe"] == "paper" else [RunningAverage()]
+        return [*averaging, *([] if stops else [Patience()]), Monitor(self.model)]
+
+    def prepare(self, stage: str) -> None:
+        """Hand the DataModule the schema. For a fit, build the network and plan the epochs."""
+        trainer = self.trainer
+        if not str(trainer.precision).endswith(("32-true", "-mixed")):
+            raise InputError(
+                f"precision must be 32-true, bf16-mixed or 16-mixed, got {trainer.precision}: "
+                "scores and intervals are always computed in float32."
+            )
+        preparation.hand_over(trainer, self.model, self.hparams["group_by"])
+        if stage == "fit":
+            self._plan = preparation.start(trainer, self.model, self._declared, self.hparams)
+            if self._open_ended and trainer.max_steps == -1:
+                trainer.fit_loop.max_epochs = self._plan.epochs
+            self.train()
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        if not isinstance(self.network, QuantileNetwork):
+            rate, decay = self.hparams["learning_rate"], self.hparams["weight_decay"]
+            return torch.optim.Adam(self.parameters(), rate, weight_decay=decay)
+        steps = self._plan.steps(self.trainer)
+        for average in callbacks_of(self.trainer, RunningAverage):
+            average.steps = steps
+        return one_cycle(self, self.network.decaying(), steps)
+
+    # Steps
+
+    def on_train_start(self) -> None:
+        self._losses: list[Tensor] = []
+        for stopper in callbacks_of(self.trainer, Patience):
+            stopper.wait(self.trainer, self._plan, self.hparams["patience"])
+
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+        # Logged once an epoch: `self.log` at every step would cost a fifth of the step.
+        loss = self.network.training_loss(*batch, self.hparams["dropout"])
+        self._losses.append(loss.detach())
+        return loss
+
+    def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, *args: Any) -> None:
+        super().optimizer_step(epoch, batch_idx, optimizer, *args)
+        if isinstance(self.network, QuantileNetwork):
+            self.network.shrink(optimizer.param_groups[0]["lr"])
+
+    def on_train_epoch_end(self) -> None:
+        if self._losses:
+            self.log("train_loss", torch.stack(self._losses).mean(), prog_bar=True, sync_dist=True)
+        self._losses = []
+
+    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+        x, y = batch
+        with full_precision(self.device):
+            edges = self.network(x)
+            loss = self.network.validation_loss(edges, y)
+            self.log("val_loss", loss, prog_bar=True, sync_dist=True, batch_size=len(y))
+            if batch_idx == 0:
+                self.log_dict(estimate(self.model, edges, y), sync_dist=True, batch_size=1)
+        return edges
+
+    def calibration_step(self, batch: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+        x, y = batch
+        self.model.description.target.check(y)
+        edges, groups = self.model.edges(x), groups_of(self.model.schema, x)
+        return (edges, y) if groups is None else (edges, y, groups)
+
+    def on_test_start(self) -> None:
+        self._checks, alpha = self.model.checks(), self.head.alpha
+        metrics = Coverage(), MeanWidth(), IntervalScore(alpha)
+        names = "test_coverage", "test_mean_width", "test_interval_score"
+        self._metrics = {name: m.to(self.device) for name, m in zip(names, metrics, strict=True)}
+
+    def test_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
+        pieces = self._checked_bounds(batch[0], sets=True)
+        for metric in self._metrics.values():
+            metric.update(pieces, batch[1])
+
+    def on_test_epoch_end(self) -> None:
+        self.log_dict({k: float(m.compute()) for k, m in self._metrics.items()}, sync_dist=True)
+        self._metrics.clear()
+        self._checks.warn()
+
+    def on_predict_start(self) -> None:
+        self._checks = self.model.checks()
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        return self._checked_bounds(batch if isinstance(batch, Tensor) else batch[0], sets=False)
+
+    def on_predict_end(self) -> None:
+        self._checks.warn()
+
+    def _checked_bounds(self, x: Tensor, sets: bool) -> Tensor:
+        if hasattr(self, "_checks"):
+            self._checks.add(x)
+        return self.model.predict(x, [(self.head, self.head.alpha)], sets).bounds[0]
+
+    # Saving and loading
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | os.PathLike | IO[bytes],
+        map_location: torch.device | str | None = None,
+        *,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **settings: Any,
+    ) -> Self:
+        """The stored model, ready to predict. Nothing that the file names is imported or run.
+
+        Args:
+            checkpoint_path: A file that a fit wrote.
+            map_location: The device to put it on; by default the CPU.
+            strict: Whether the file must hold the state of a subclass, and no other.
+            weights_only: Lightning's. A file with Python objects is refused even if it is false.
+            settings: Another `alpha` or `confidence`.
+        """
+        if fixed := sorted(settings.keys() - _LOOK_UPS):
+            raise InputError(
+                f"{', '.join(fixed)} cannot change in a stored model; only alpha and confidence "
+                "can. Run cirlight calibrate for another method, and fit for anything else."
+            )
+        stored, name = checkpoint.load(checkpoint_path), checkpoint_path
+        name = getattr(name, "name", "The file") if hasattr(name, "read") else name
+        checkpoint.upgrade(stored, name)
+        with checkpoint.damaged(name), torch.random.fork_rng(devices=[]):
+            module = cls(**{k: v for k, v in stored["hyper_parameters"].items() if k[0] != "_"})
+            module.on_load_checkpoint(stored)
+            keys = module.load_state_dict(stored["state_dict"], strict is not False)
+            if any(key.startswith("model.") for key in keys.missing_keys):
+                raise KeyError(keys.missing_keys)
+            module.model.edges(torch.zeros(1, len(module.model.schema.features)))
+        alpha, confidence = (settings.get(key, getattr(module.head, key)) for key in _LOOK_UPS)
+        module.model.configure(alpha, module.head.method, confidence)
+        module.model.source = str(name)
+        return module.eval().to(
+            map_location if isinstance(map_location, str | torch.device) else "cpu"
+        )
+
+    def on_save_checkpoint(self, stored: dict[str, Any]) -> None:
+        stored[checkpoint.FORMAT_KEY] = checkpoint.FORMAT_VERSION
+        current = {key: getattr(self.head, key) for key in (*_LOOK_UPS, "method")}
+        stored["hyper_parameters"] = {**self.hparams, **current}
+        if self.head.calibrated:  # an averaging callback has put its own copy there
+            stored["state_dict"] = self.state_dict()
+        elif "callbacks" not in stored:  # weights only: the average is what was validated
+            for average in callbacks_of(self.trainer, RunningAverage):
+                average.on_save_checkpoint(self.trainer, self, stored)
+                stored.pop("current_model_state", None)
+
+    def on_load_checkpoint(self, stored: dict[str, Any]) -> None:
+        checkpoint.upgrade(stored, "The checkpoint")
+        try:
+            trainer = self.trainer
+        except RuntimeError:  # not attached to one
+            return
+        if trainer.state.fn == "fit":  # the scores belong to weights that are about to change
+            for key in {"state_dict", "current_model_state"} & stored.keys():
+                stored[key] = {k: v for k, v in stored[key].items() if not _SCORES.match(k)}
+        # The DataModule is restored next, and needs the checkpoint's schema for that.
+        self.load_state_dict(stored["state_dict"], strict=False)
+        preparation.hand_over(trainer, self.model, self.hparams["group_by"])
+
+    def _take_older_state(self, state: dict, prefix: str, *_: Any) -> None:
+        if state_from_format_1(state, prefix):  # it held nothing of a subclass's own
+            own = self.state_dict(prefix=prefix).items()
+            state |= {k: v for k, v in own if k not in state and f"{prefix}model." not in k}
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        if isinstance(dtype := kwargs.get("dtype", args[-1] if args else None), torch.dtype):
+            self.type(dtype)
+        return super().to(*args, **kwargs)
+
+    def type(self, dst_type: Any) -> Self:
+        if dst_type != torch.float32:
+            raise InputError(
+                "The model must keep its precision: its threshold holds only for the numbers that "
+                "it was calibrated with. To train faster, use --trainer.precision bf16-mixed."
+            )
+        return self
+
+    def half(self) -> Self:
+        return self.type(torch.float16)
+
+    bfloat16 = double = half
+
+
+def _within(value: Any, name: str, least: float, most: float) -> float:
+    number = as_float(value, name)
+    if not least <= number <= most:
+        raise InputError(f"{name} must lie between {least:g} and {most:g}, got {number:g}.")
+    return number

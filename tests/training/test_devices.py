@@ -1,0 +1,83 @@
+"""An accelerator without float64, played by a CPU whose tensors remember being sent there."""
+
+import polars as pl
+import pytest
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import SingleDeviceStrategy
+from torch.overrides import TorchFunctionMode
+
+from cirlight import CIRCalibration, CIRRegressor, TabularDataModule
+from tests.support import QUIET, homes
+
+AWAY = torch.device("cpu", 3)
+
+
+def leaves(value):
+    if isinstance(value, list | tuple | dict):
+        parts = value.values() if isinstance(value, dict) else value
+        return [tensor for part in parts for tensor in leaves(part)]
+    return [value] if isinstance(value, torch.Tensor) else []
+
+
+def is_away(tensor):
+    return vars(tensor).get("away", False)
+
+
+class Accelerator(TorchFunctionMode):
+    """It refuses float64, and arithmetic between its tensors and the host's."""
+
+    def __torch_function__(self, function, _, args=(), kwargs=None):
+        name, inputs = function.__name__, leaves([args, kwargs])
+        away = any(map(is_away, inputs))
+        if function == torch.Tensor.device.__get__ and away:
+            return AWAY
+        if function == torch.Tensor.data.__set__:
+            args[0].away = is_away(args[1])
+            return function(*args)
+        copies = name in ("to", "copy_", "__getitem__", "__setitem__") or "shallow" in name
+        assert copies or not away or all(is_away(t) or not t.ndim for t in inputs), name
+        named = [
+            (kwargs or {}).get("device"),
+            *args[1:2] * (name == "to"),
+            *["cpu"] * (name == "cpu"),
+        ]
+        for place in named:
+            if isinstance(place, str | torch.device):
+                away = torch.device(place) == AWAY
+        result = function(*args, **kwargs or {})
+        if name in ("to", "cpu") and result is args[0] and is_away(result) != away:
+            result = result.clone()
+        for made in leaves(result) if away else ():
+            if all(made is not given for given in inputs):
+                if made.dtype == torch.float64:
+                    raise TypeError("The accelerator has no float64.")
+                made.away = True
+        return result
+
+
+@pytest.mark.parametrize(
+    ("settings", "shifted"),
+    [
+        ({"group_by": "town", "lower_bound": 0.1}, []),
+        ({"method": "cir_set", "group_by": "town"}, ["area", "price"]),
+        ({"method": "cqr"}, ["price"]),
+        ({"recipe": "paper"}, ["area"]),
+    ],
+)
+def test_every_stage_runs_and_agrees_with_the_cpu(settings, shifted):
+    rows = homes(400).drop("id").with_columns(pl.col(shifted) + 1.7e12)
+    model, data = CIRRegressor(hidden_size=8, **settings), TabularDataModule(rows, "price")
+    with Accelerator():
+        for _ in range(2):
+            strategy = SingleDeviceStrategy(AWAY)
+            trainer = Trainer(
+                callbacks=[CIRCalibration()], max_epochs=1, strategy=strategy, **QUIET
+            )
+            trainer.fit(model, data)
+            assert trainer.test(model, data, verbose=False)[0]["test_coverage"] > 0.7
+        predicted = torch.cat([bounds.cpu() for bounds in trainer.predict(model, data)])
+        direct = model.to(AWAY).predict_interval(rows).cpu()
+        assert is_away(next(model.parameters()))
+    expected = CIRRegressor.load_from_checkpoint("calibrated.ckpt").predict_interval(rows)
+    torch.testing.assert_close([predicted, direct], [expected, expected], rtol=0, atol=0)
