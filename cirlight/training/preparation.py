@@ -24,8 +24,10 @@ STREAM_ROWS = 200_000
 def hand_over(trainer: Trainer, model: IntervalModel, group_by: str | None = None) -> None:
     """Tell a TabularDataModule how the model reads its columns, and what it was trained on."""
     if isinstance(data := own_datamodule(trainer), TabularDataModule):
-        known = model.description if model.built else None
-        data.use_schema(known and known.schema, known.fingerprints if known else (), group_by)
+        if model.built:
+            data.use_schema(model.schema, model.description.fingerprints, group_by)
+        else:
+            data.use_schema(None, (), group_by)
 
 
 def start(
