@@ -30,8 +30,8 @@ def predicted(cli, checkpoint):
     return pl.read_csv("out.csv")
 
 
-def assert_same(ours, name):
-    theirs = pl.read_csv(f"{name}.csv")
+def assert_same(ours, name, least=-np.inf):
+    theirs = pl.read_csv(f"{name}.csv").with_columns(pl.all().clip(least))
     assert ours.columns == theirs.columns
     np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-3)
 
@@ -45,7 +45,7 @@ def test_a_checkpoint_predicts_the_same(kind, cli):
 def test_it_calibrates_to_the_same_on_its_own_table(kind, cli):
     words = ["--ckpt_path", f"{kind}.ckpt", "--data.path", "homes.csv", "--output", "again.ckpt"]
     assert "held out for calibration" in cli("calibrate", *words).err
-    assert_same(predicted(cli, "again.ckpt"), kind)
+    assert_same(predicted(cli, "again.ckpt"), kind, least=0)  # the release could go below 0
 
 
 def test_the_report_keeps_its_keys_and_figures(cli):

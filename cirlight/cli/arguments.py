@@ -8,6 +8,7 @@ import yaml
 from lightning.pytorch.cli import LightningArgumentParser
 
 from cirlight.cli import console
+from cirlight.conformal.inputs import ONE_TARGET
 
 _NAMES = (
     "output",
@@ -15,9 +16,10 @@ _NAMES = (
     "data.path",
     "data.calibration_path",
     "data.target",
+    "data.unit",
     "model.group_by",
 )
-_LISTS = ("keep", "data.ignore", "data.categorical")
+_LISTS = ("keep", "data.ignore", "data.categorical", "data.missing")
 _HINTS = {
     r"--model\.(alpha|method)": "After a fit, commands take --alpha, and calibrate --method",
     r"--(alpha|method)\b": "In fit, these are --model.alpha and --model.method",
@@ -37,6 +39,8 @@ class Parser(LightningArgumentParser):
 
 def _explained(message: str) -> str:
     """jsonargparse's complaint, in the user's terms."""
+    if re.match(r'Parser key "(\w+\.)?data\.target".*value: \[', message, re.S):
+        return f"--data.target names several columns. {ONE_TARGET.rstrip('.')}"
     if typed := re.match(
         r'Parser key "(?:\w+\.)??((?:model|data|trainer)\.\S+|\w+)".*value: ([^\n]*)', message, re.S
     ):

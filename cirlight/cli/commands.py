@@ -37,6 +37,7 @@ def predict(
     output: str,
     alpha: float | list[float] | None,
     keep: Sequence[str | int],
+    mark_unusual: bool,
     trainer: Trainer,
 ) -> None:
     model, reader = module.model, data.reader(labelled=False)
@@ -44,7 +45,7 @@ def predict(
     levels = alpha if isinstance(alpha, list) else [alpha or model.head.alpha]
     checks, sets = model.checks(), model.head.method == "cir_set"
     kept = list(dict.fromkeys(reader.table.require(name, "--keep") for name in keep))
-    if clash := set(kept) & set(table_output.bound_names(alphas, sets)):
+    if clash := set(kept) & {*table_output.bound_names(alphas, sets), *["unusual"] * mark_unusual}:
         raise InputError(f"--keep names {min(clash)!r}, which predict also writes. Rename it.")
     model.to(trainer.strategy.root_device)
     bar = _row_bar(trainer, reader.table.length, "Predicting")
@@ -53,7 +54,8 @@ def predict(
     def parts() -> Iterator[tuple[Tensor, pl.DataFrame]]:
         for block, x in reader.feature_blocks():
             copied = pl.DataFrame([block.frame[name] for name in kept])
-            checks.add(x)
+            unusual = pl.Series("unusual", checks.add(x).unusual)
+            copied = pl.DataFrame([*copied, unusual]) if mark_unusual else copied
             table_output.check_kept(copied, output)
             for first in range(0, len(x), PART_ROWS):
                 yield x[first : first + PART_ROWS], copied.slice(first, PART_ROWS)

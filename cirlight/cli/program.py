@@ -36,7 +36,7 @@ COMMANDS = {
     "export": "Write the calibrated model as ONNX or as a torch.export program.",
 }
 # These --data flags can take effect only in a fit.
-_SPLITTING = {"calibration_path", "batch_size"} | {
+_SPLITTING = {"calibration_path", "unit", "batch_size"} | {
     f"{name}_size" for name in ("calibration", "validation", "test")
 }
 # These act only at the end of a fit, so a resumed fit may change them.
@@ -97,6 +97,12 @@ class CirlightCLI(LightningCLI):
         if name == "predict":
             add("--alpha", type=float | list[float] | None, help="Another miscoverage, or a list.")
             add("--keep", type=list[str | int] | str, default=[], help="Columns to copy, as [a,b].")
+            add(
+                "--mark_unusual",
+                type=bool,
+                default=False,
+                help="Mark rows unlike those trained on.",
+            )
         else:
             add("--alpha", type=float | None, help="Another miscoverage.")
         if name == "calibrate":
@@ -201,7 +207,9 @@ class CirlightCLI(LightningCLI):
         return self.instantiate_trainer(callbacks=[*theirs, *own])
 
     def _dialect_flags(self) -> list[str]:
-        settled = {k: v for k, v in asdict(self.datamodule.dialect).items() if v is not None}
+        dialect = asdict(self.datamodule.dialect)
+        dialect["missing"] = shell.listed(dialect["missing"]) if dialect["missing"] else None
+        settled = {k: v for k, v in dialect.items() if v is not None}
         return [word for key, value in settled.items() for word in (f"--data.{key}", str(value))]
 
     def run_command(self) -> None:
@@ -215,7 +223,8 @@ class CirlightCLI(LightningCLI):
         elif alpha is not None:
             alpha = typed_alpha(alpha)
         if self.command == "predict":
-            work = partial(commands.predict, model, data, output, alpha, as_list(flags.keep))
+            columns = as_list(flags.keep), flags.mark_unusual
+            work = partial(commands.predict, model, data, output, alpha, *columns)
             run_everywhere(self.trainer, work)
             return
         head = model.head

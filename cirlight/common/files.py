@@ -1,6 +1,8 @@
 """Writing files so that a failure never costs the old one."""
 
+import glob
 import os
+import re
 import secrets
 import shutil
 import tempfile
@@ -26,6 +28,23 @@ def file_system(url: Any) -> tuple[Any, str]:
         raise InputError(f"Cannot open {url}: {error}. Install that, or use a file.") from None
 
 
+def files_of(path: str | os.PathLike) -> list[Path]:
+    """The file, or those of a folder or a pattern in the order of their names, 2 before 10.
+
+    Files and folders that start with . or _ are bookkeeping, like Spark's _SUCCESS.
+    """
+    path = Path(path).expanduser()
+    if path.exists() and not path.is_dir():
+        return [path]
+    found = []
+    for match in [path] if path.is_dir() else map(Path, glob.glob(str(path), recursive=True)):
+        for file in match.rglob("*") if match.is_dir() else [match]:
+            names = file.relative_to(match.parent).parts[match == path :]
+            if file.is_file() and not any(n[0] in "._" and "=" not in n for n in names):
+                found.append(file)
+    return sorted(set(found), key=lambda p: re.sub(r"\d+", lambda n: n[0].zfill(20), str(p)))
+
+
 def check_output(path: str | os.PathLike, inputs: Iterable[Any] = ()) -> None:
     """Refuse, before any work, an output that cannot be written or that is one of the inputs."""
     if is_url(path):
@@ -37,8 +56,8 @@ def check_output(path: str | os.PathLike, inputs: Iterable[Any] = ()) -> None:
     if str(path).endswith(("/", os.sep)) or (output.exists() and not output.is_file()):
         raise InputError(f"The output {path} is not a regular file. Name a file to write.")
     for source in inputs:
-        given = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
-        if given is not None and given.exists() and output.exists() and output.samefile(given):
+        given = files_of(source) if isinstance(source, str | os.PathLike) else []
+        if output.exists() and any(map(output.samefile, given)):
             raise InputError(f"The output {path} is also an input. Choose another name for it.")
     with _reported(output):
         _new_sibling(output.resolve()).unlink()

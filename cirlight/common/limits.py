@@ -28,6 +28,15 @@ def check_unpacked(name: object, size: int, unpacked: int) -> None:
         )
 
 
+def check_cells(name: object, size: int, cells: int) -> None:
+    """Refuse a file of `size` bytes that stands for far more cells than it spells out."""
+    if 8 * cells > max(UNPACKED_BYTES, UNPACKED_RATIO * size):
+        raise InputError(
+            f"{name} stands for {cells:,} cells or more, too many for a file of its size. If it "
+            "is what you meant to give, drop its emptiest columns or save it as Parquet."
+        )
+
+
 def check_archive(name: object, size: int, archive: zipfile.ZipFile) -> None:
     """Refuse a zip archive by the sizes that it declares."""
     check_unpacked(name, size, sum(member.file_size for member in archive.infolist()))

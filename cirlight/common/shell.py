@@ -24,6 +24,17 @@ def quoted(word: Any) -> str:
     return shlex.quote(text) if re.search(r'[$`"!\\]', text) else f'"{text}"'
 
 
+def listed(words: Sequence[str]) -> str:
+    """The value of a flag that takes a list.
+
+    >>> print(listed(["ask", "-200", "1,5"]))
+    [ask,-200,'1,5']
+    """
+    plain = r"[\w.+(<=-][\w .+()/<>=-]*"
+    spelt = (w if re.fullmatch(plain, w) else "'" + w.replace("'", "''") + "'" for w in words)
+    return f"[{','.join(spelt)}]"
+
+
 def command(*words: Any) -> str:
     return " ".join(["cirlight", *map(quoted, words)])
 

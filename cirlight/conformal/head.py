@@ -44,6 +44,8 @@ class ConformalHead(Stored):
         if self.confidence is not None and self.confidence < 0.5:
             warn(f"confidence={confidence:g} adds nothing. Did you mean {1 - self.confidence:g}?")
         self._calibration: Calibration | None = None
+        # Set by a model whose training targets had none below 0.
+        self.never_negative = False
 
     def extra_repr(self) -> str:
         return f"alpha={self.alpha}, method={self.method!r}, calibrated={self.calibrated}"
@@ -64,7 +66,13 @@ class ConformalHead(Stored):
         self._calibration = None
 
     def calibrate(
-        self, edges: Any, y: Any, alpha: float | None = None, groups: Any = None
+        self,
+        edges: Any,
+        y: Any,
+        alpha: float | None = None,
+        groups: Any = None,
+        *,
+        units: Any = None,
     ) -> "ConformalHead":
         """Score rows that the model was not fitted on, in place of any earlier ones.
 
@@ -73,6 +81,8 @@ class ConformalHead(Stored):
             y: (n,) or (n, 1) targets.
             alpha: A new miscoverage for the head, which moves the anchor.
             groups: (n,) integer labels, for one threshold per group.
+            units: (n,) integer labels of rows that belong together, such as a patient's. The
+                guarantee is then for a random row of a new unit.
         """
         alpha = self.alpha if alpha is None else typed_alpha(alpha)
         edges = inputs.check_edges(edges)
@@ -80,8 +90,8 @@ class ConformalHead(Stored):
         if rows == 0:
             raise InputError("Calibration needs at least one row, got none.")
         y = inputs.check_column(y, "y", rows)
-        if groups is not None:
-            groups = inputs.check_groups(groups, rows).to(edges.device)
+        groups = None if groups is None else inputs.check_labels(groups, "groups", rows)
+        units = None if units is None else inputs.check_labels(units, "units", rows)
         self.configure(alpha, self.method, self.rate, self.confidence)
 
         family = family_of(self.alpha, self.method, self.rate, bins)
@@ -89,8 +99,16 @@ class ConformalHead(Stored):
         steps, sizes = edges.new_empty(rows, dtype=torch.int32), torch.empty_like(targets.up)
         for at, block in inputs.blocks(edges):
             steps[at], sizes[at] = family.score(block, Targets(targets.down[at], targets.up[at]))
-        scores = Scores.sort(steps, sizes, groups)
-        self._calibration = Calibration(self.alpha, self.method, self.rate, bins, scores)
+        negative = int((y < 0).sum()) if self.never_negative else None
+        if negative == 1:
+            # Had this row been the new one, the bounds would have stopped at 0 and missed it.
+            # The guarantee stays exact if it counts as a miss here too.
+            lone = (y < 0).to(edges.device)
+            steps[lone], sizes[lone] = steps.max(), torch.inf
+        scores = Scores.sort(steps, sizes, groups=groups, units=units)
+        self._calibration = Calibration(
+            self.alpha, self.method, self.rate, bins, scores, negative == 0
+        )
         return self
 
     def interval(self, edges: Any, alpha: float | None = None, groups: Any = None) -> Tensor:
@@ -121,7 +139,7 @@ class ConformalHead(Stored):
         if groups is not None:
             if fitted.scores.groups is None:
                 raise InputError("The head was calibrated without groups. Pass them to calibrate.")
-            groups = inputs.check_groups(groups, edges.shape[0])
+            groups = inputs.check_labels(groups, "groups", edges.shape[0])
         elif fitted.scores.groups is not None:
             warn(
                 "The head was calibrated with groups and got none: these intervals use the pooled "
@@ -132,13 +150,13 @@ class ConformalHead(Stored):
 
     def configure(self, alpha: float, method: str, rate: float, confidence: float | None) -> None:
         """Check and take these settings. `method` and `rate` count from the next calibration."""
-        alpha, rate = ranks.check_alpha(alpha), ranks.as_float(rate, "rate")
+        alpha, rate = ranks.check_alpha(alpha), ranks.as_share(rate, "rate")
         if method not in METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}, got {method!r}.")
         if not 0 <= rate <= 1:
             raise InputError(f"rate must lie between 0 and 1, got {rate:g}.")
         if confidence is not None:
-            confidence = ranks.as_float(confidence, "confidence")
+            confidence = ranks.as_share(confidence, "confidence")
             if not 0 < confidence < 1:
                 raise InputError(
                     f"confidence must lie strictly between 0 and 1, like 0.95, got {confidence:g}."
@@ -148,12 +166,10 @@ class ConformalHead(Stored):
     def stored_tensors(self) -> dict[str, Tensor]:
         if (fitted := self._calibration) is None:
             return {}
-        family = {key: getattr(fitted, key) for key in ("alpha", "method", "rate", "bins")}
+        keys = ("alpha", "method", "rate", "bins", "never_negative")
+        family = {key: getattr(fitted, key) for key in keys}
         settings = {"family": family, "alpha": self.alpha, "confidence": self.confidence}
-        scores = {key: getattr(fitted.scores, key) for key in ("steps", "sizes", "groups")}
-        return {"settings": to_tensor(settings)} | {
-            k: v for k, v in scores.items() if v is not None
-        }
+        return {"settings": to_tensor(settings), **fitted.scores.parts()}
 
     def restore_tensors(self, state: dict[str, Tensor]) -> None:
         self.reset()

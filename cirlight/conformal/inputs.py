@@ -13,13 +13,14 @@ from cirlight.errors import InputError
 # Edges per block. A CPU wants a block that stays in its cache; an accelerator wants few launches.
 CPU_BLOCK = 2**19
 ACCELERATOR_BLOCK = 2**24
+ONE_TARGET = "A model predicts one target: fit a model for each."
 _INFINITY = {torch.float32: 0xFF << 23, torch.float64: 0x7FF << 52}
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
     """A tensor from a tensor, an array, a frame, a series or a list, with all its digits."""
     if isinstance(values, Tensor):
-        return values.detach()
+        return values.detach() if values.layout == torch.strided else values.detach().to_dense()
     try:
         if isinstance(values, list | tuple):
             tensor = torch.tensor(values)
@@ -51,25 +52,31 @@ def check_edges(edges: Any, bins: int | None = None) -> Tensor:
     return edges
 
 
+def check_one_a_row(values: Tensor, name: str, rows: int) -> None:
+    if values.shape not in ((rows,), (rows, 1)):
+        several = name == "y" and values.ndim == 2 and len(values) == rows
+        raise InputError(
+            f"{name} must have shape ({rows},) or ({rows}, 1), got {tuple(values.shape)}."
+            + f" {ONE_TARGET}" * several
+        )
+
+
 def check_column(values: Any, name: str, rows: int) -> Tensor:
     """One finite value a row, as (n,)."""
     values = as_tensor(values, name)
-    if values.shape not in ((rows,), (rows, 1)):
-        raise InputError(
-            f"{name} must have shape ({rows},) or ({rows}, 1), got {tuple(values.shape)}."
-        )
+    check_one_a_row(values, name, rows)
     values = values.reshape(rows)
     if values.is_floating_point():
         _refuse_missing(values[:, None], name)
     return values
 
 
-def check_groups(groups: Any, rows: int) -> Tensor:
+def check_labels(labels: Any, name: str, rows: int) -> Tensor:
     """One integer label a row, as (n,)."""
-    groups = check_column(groups, "groups", rows)
-    if groups.is_floating_point() and bool((groups != groups.round()).any()):
-        raise InputError("groups must be integer labels, got fractions. Number the groups first.")
-    return groups.long()
+    labels = check_column(labels, name, rows)
+    if labels.is_floating_point() and bool((labels != labels.round()).any()):
+        raise InputError(f"{name} must be integer labels, got fractions. Number the {name} first.")
+    return labels.long()
 
 
 def working_dtype(edges: Tensor) -> torch.dtype:

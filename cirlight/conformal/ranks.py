@@ -31,9 +31,21 @@ def as_float(value: Any, name: str) -> float:
     return float(value) if isinstance(value, Fraction) else float(str(value))
 
 
+def as_share(value: Any, name: str) -> float:
+    """The short decimal that `value` misses by a rounding error, or else `value`.
+
+    >>> as_share(1 - 0.9, "alpha"), as_share(1 - torch.tensor(0.9), "alpha"), as_share(1e-20, "")
+    (0.1, 0.1, 1e-20)
+    """
+    share = as_float(value, name)
+    places, error = (4, 2e-7) if "32" in str(getattr(value, "dtype", "")) else (10, 1e-15)
+    short = round(share, places)
+    return short if 0 < short < 1 and abs(short - share) <= error else share
+
+
 def check_alpha(value: Any) -> float:
     """`value` as a miscoverage in (0, 1)."""
-    alpha = as_float(value, "alpha")
+    alpha = as_share(value, "alpha")
     if not 0 < alpha < 1:
         coverage = alpha if 50 <= alpha < 100 else 90
         raise InputError(

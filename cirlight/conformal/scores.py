@@ -1,6 +1,6 @@
 """A score is a pair (step, size), compared by step and then by size."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
 
@@ -37,19 +37,24 @@ class Threshold(NamedTuple):
 
 @dataclass(frozen=True)
 class Scores:
-    """Calibration scores in increasing order, on the CPU, each with its row's group if any."""
+    """Calibration scores in increasing order, on the CPU, with their rows' groups and units."""
 
     steps: Tensor
     sizes: Tensor
     groups: Tensor | None = None
+    units: Tensor | None = None
 
     def __post_init__(self) -> None:
-        shapes = {tuple(t.shape) for t in (self.steps, self.sizes, self.groups) if t is not None}
+        shapes = {tuple(part.shape) for part in self.parts().values()}
         if shapes != {(self.steps.numel(),)}:
             raise ValueError(f"the parts of the scores must share one length, got {shapes}")
 
+    def parts(self) -> dict[str, Tensor]:
+        named = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return {name: part for name, part in named if part is not None}
+
     @classmethod
-    def sort(cls, steps: Tensor, sizes: Tensor, groups: Tensor | None = None) -> "Scores":
+    def sort(cls, steps: Tensor, sizes: Tensor, **others: Tensor | None) -> "Scores":
         # Read as integers, floats keep their order once the negative ones are mirrored,
         # and integers sort several times faster.
         bits = as_bits(sizes)
@@ -57,8 +62,8 @@ class Scores:
         order = keys.argsort()
         steps, second = steps.index_select(0, order).sort(stable=True)
         order = order.index_select(0, second)
-        kept = None if groups is None else groups[order].cpu()
-        return cls(steps.cpu(), sizes.index_select(0, order).cpu(), kept)
+        kept = {name: part.cpu()[order.cpu()] for name, part in others.items() if part is not None}
+        return cls(steps.cpu(), sizes.index_select(0, order).cpu(), **kept)
 
     def __len__(self) -> int:
         return len(self.steps)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cirlight.evaluation.metrics import covered
-from cirlight.evaluation.report import Outcome, Report
+from cirlight.evaluation.report import Group, Outcome, Report
 from cirlight.model.checks import group_names, groups_of
 from cirlight.model.fitted import IntervalModel
 
@@ -22,20 +22,24 @@ def assess(
 ) -> Report:
     """The report on labelled batches. `mapped` may share them between processes."""
     head, checks = model.head, model.checks()
-    scores = head.calibration.scores
+    scores, choice = head.calibration.scores, head.calibration.choice(head.alpha, head.confidence)
+    small = choice.overall if choice.shared.place is None else choice.shared
     groups = {
-        label: (name, len(scores.by_group.get(label, ())) * (label >= 0))
+        label: Group(name, choice.own.get(label, small).among, label in choice.own)
         for label, name in group_names(model.schema).items()
     }
-    report = Report(head.alpha, head.method, head.confidence, len(scores), groups)
+    units = None if scores.units is None else choice.overall.among
+    report = Report(head.alpha, head.method, head.confidence, len(scores), groups, units)
 
     def outcome(batch: tuple[Tensor, Tensor]) -> Outcome:
         (x, y), asked = batch, [(head, head.alpha), (model.baseline, head.alpha)]
         median, bounds = model.predict(x, asked, sets=True)
-        labels = groups_of(model.schema, x)
-        labels = torch.zeros(len(y), dtype=torch.int64) if labels is None else labels
+        labels = [
+            torch.zeros(len(y), dtype=torch.int64) if found is None else found
+            for found in (groups_of(model.schema, x), model.schema.units_of(x))
+        ]
         return Outcome(
-            *(part.cpu() for part in (x, y.cpu().double().reshape(-1), median, *bounds, labels))
+            *(part.cpu() for part in (x, y.cpu().double().reshape(-1), median, *bounds, *labels))
         )
 
     for done in mapped(outcome, batches):

@@ -1,6 +1,6 @@
 """The test report: exact totals over any number of rows, in bounded memory."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
         pieces: (n, pieces, 2) intervals, with NaN after each row's last.
         cqr: CQR's (n, 2) intervals from the same edges.
         groups: The group labels, all 0 if the model has none.
+        units: The unit labels, all 0 if the model has none.
     """
 
     x: Tensor
@@ -34,6 +35,15 @@ class Outcome(NamedTuple):
     pieces: Tensor
     cqr: Tensor
     groups: Tensor
+    units: Tensor
+
+
+class Group(NamedTuple):
+    """A group's name, how many rows or units gave its threshold, and if they were all its own."""
+
+    name: str
+    calibrated: int
+    guaranteed: bool
 
 
 @dataclass
@@ -45,19 +55,22 @@ class Report:
         method: Their method.
         confidence: The confidence of their threshold.
         calibration_rows: How many rows gave the threshold.
-        groups: For each group label, its name and its number of calibration rows.
+        groups: The groups by their labels.
+        calibration_units: How many units those rows came from, if the model has units.
     """
 
     alpha: float
     method: str
     confidence: float | None
     calibration_rows: int
-    groups: dict[int, tuple[str, int]] = field(default_factory=dict)
+    groups: dict[int, Group] = field(default_factory=dict)
+    calibration_units: int | None = None
 
     def __post_init__(self) -> None:
         self.sample: Outcome | None = None
         self._totals: dict[int, Tensor] = defaultdict(lambda: torch.zeros(8, dtype=torch.float64))
         self._keys, self._random = torch.empty(0), torch.Generator().manual_seed(0)
+        self._unit_rows, self._unit_hits = Counter[int](), Counter[int]()
 
     def add(self, outcome: Outcome) -> None:
         y, pieces = outcome.y, outcome.pieces.double()
@@ -76,6 +89,9 @@ class Report:
         sums.index_add_(0, which, torch.stack([column.double() for column in columns], 1))
         for label, total in zip(labels.tolist(), sums, strict=True):
             self._totals[label] += total
+        if self.calibration_units is not None:
+            self._unit_rows.update(outcome.units.tolist())
+            self._unit_hits.update(outcome.units[columns[1]].tolist())
         self._keep_sample(outcome)
 
     def figures(self) -> dict[str, Any]:
@@ -84,9 +100,21 @@ class Report:
         totals = torch.stack(list(self._totals.values())).sum(0).tolist()
         rows, hits, width, score, below, above, pieces, cqr = totals
         x, y, bounds = self.sample.x, self.sample.y, self.sample.pieces
-        chance = self._chance(int(hits), int(rows), self.calibration_rows)
+        by_unit, tested, covered = {}, int(rows), int(hits)
+        if self.calibration_units is not None:
+            # The rows of a unit are hit or missed together, so it is the units that count.
+            shares = [self._unit_hits[unit] / n for unit, n in self._unit_rows.items()]
+            tested, covered = len(shares), round(sum(shares))
+            by_unit = {
+                "units": tested,
+                "calibration_units": self.calibration_units,
+                "unit_coverage": sum(shares) / tested,
+                "coverage_interval": _coverage(tested, covered, 0)["coverage_interval"],
+            }
+        chance = self._chance(covered, tested, self.calibration_units or self.calibration_rows)
         return {
             **_coverage(rows, hits, width),
+            **by_unit,
             "alpha": self.alpha,
             "method": self.method,
             "calibration_rows": self.calibration_rows,
@@ -109,8 +137,7 @@ class Report:
         return [self._group(label) for label in sorted(self._totals) if self.groups]
 
     def _group(self, label: int) -> dict[str, Any]:
-        name, calibrated = self.groups.get(label, (str(label), 0))
-        own = ranks.rank(calibrated, self.alpha, self.confidence) <= calibrated
+        name, _, own = self.groups[label]
         return {"group": name, **_coverage(*self._totals[label][:3].tolist()), "guaranteed": own}
 
     def _chance(self, hits: int, rows: int, calibrated: int) -> float:
@@ -118,12 +145,12 @@ class Report:
         if self.groups:
             # Each group has a threshold of its own. As much luck as theirs together is what one
             # threshold from this many rows would have.
-            sizes = {label: self.groups.get(label, ("", 0))[1] for label in self._totals}
-            needed = ranks.rows_needed(self.alpha, self.confidence)
-            luck = sum(
-                (float(self._totals[label][0]) / rows) ** 2 / (n if n >= needed else calibrated)
-                for label, n in sizes.items()
-            )
+            counts = {label: float(totals[0]) for label, totals in self._totals.items()}
+            own = [(n, self.groups[label]) for label, n in counts.items()]
+            small = [(n, group) for n, group in own if not group.guaranteed]
+            own = [(n, group) for n, group in own if group.guaranteed]
+            own += [(sum(n for n, _ in small), group) for _, group in small[:1]]
+            luck = sum((n / sum(counts.values())) ** 2 / group.calibrated for n, group in own)
             calibrated = min(calibrated, round(1 / luck))
         r = ranks.rank(calibrated, self.alpha, self.confidence)
         return ranks.chance_of_covering_at_most(hits, rows, r, calibrated)

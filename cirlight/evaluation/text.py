@@ -4,25 +4,22 @@ import math
 from typing import Any
 
 from cirlight.conformal.head import ConformalHead
-from cirlight.conformal.ranks import rows_needed
-from cirlight.conformal.thresholds import NO_GROUP
 from cirlight.evaluation.report import likely_coverage
 
 
 def summary(head: ConformalHead, figures: dict[str, Any]) -> str:
-    rows, level = len(head.calibration.scores), percent(1 - head.alpha)
+    scores, choice = head.calibration.scores, head.calibration.choice(head.alpha, head.confidence)
+    count, what = choice.overall.among, "rows" if scores.units is None else "units"
     if head.confidence is None:
-        low, high = likely_coverage(rows, head.alpha)
+        low, high = likely_coverage(count, head.alpha)
         promise = f"the true coverage probably lies between {low:.1%} and {high:.1%}"
     else:
         promise = f"with {percent(head.confidence)}% confidence, the true coverage reaches it"
-    lines = [f"Calibrated for {level}% on {rows:,} rows: {promise}."]
-    groups = head.calibration.scores.by_group
-    sizes = [len(own) for label, own in groups.items() if label != NO_GROUP]
-    sizes = [size for size in sizes if size >= rows_needed(head.alpha)]
-    if sizes and head.confidence is None:
-        low, high = likely_coverage(min(sizes), head.alpha)
-        lines.append(f"In the smallest group, of {min(sizes):,} rows: {low:.1%} to {high:.1%}.")
+    lines = [f"Calibrated for {percent(1 - head.alpha)}% on {count:,} {what}: {promise}."]
+    if choice.own and head.confidence is None:
+        least = min(pick.among for pick in choice.own.values())
+        low, high = likely_coverage(least, head.alpha)
+        lines.append(f"In the smallest group, of {least:,} {what}: {low:.1%} to {high:.1%}.")
     if figures:
         size = "total length" if head.method == "cir_set" else "width"
         lines.append(
@@ -41,6 +38,11 @@ def render(figures: dict[str, Any]) -> str:
         "Rows": f"{figures['rows']:,}",
         "Coverage": f"{figures['coverage']:.1%}  (95% confidence: {_span(figures)}; "
         f"promised: {percent(1 - figures['alpha'])}%)",
+        **(
+            {"Coverage of a unit": f"{figures['unit_coverage']:.1%}  ({figures['units']:,} units)"}
+            if "units" in figures
+            else {}
+        ),
         length: number(figures["mean_width"]),
         **({"Mean number of pieces": f"{figures['mean_pieces']:.2f}"} if sets else {}),
         "Mean width with CQR": number(figures["cqr_mean_width"]),
@@ -60,7 +62,7 @@ def render(figures: dict[str, Any]) -> str:
         if len(groups) > 30:
             lines.append(f"… and {len(groups) - 30:,} smaller groups, which the JSON report has.")
         if not all(group["guaranteed"] for group in groups[:30]):
-            lines.append("* Too few calibration rows: the pooled threshold, with no guarantee.")
+            lines.append("* Too few calibration rows for a guarantee of its own.")
     return "\n".join(lines)
 
 

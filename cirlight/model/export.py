@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from cirlight.common.files import replacing
+from cirlight.conformal.choice import NO_GROUP
 from cirlight.conformal.scores import Scores, Threshold
 from cirlight.conformal.tails import median
-from cirlight.conformal.thresholds import NO_GROUP
 from cirlight.errors import InputError, listed, note
 from cirlight.model.checks import group_names, groups_of
 from cirlight.model.fitted import IntervalModel
@@ -30,6 +30,7 @@ class Program(nn.Module):
 
     steps: Tensor
     sizes: Tensor
+    measured: Tensor
 
     def __init__(self, model: IntervalModel) -> None:
         super().__init__()
@@ -46,11 +47,15 @@ class Program(nn.Module):
         self._span = threshold.steps
         steps = torch.as_tensor(threshold.step).reshape(-1)
         sizes = torch.as_tensor(threshold.size, dtype=fitted.scores.sizes.dtype).reshape(-1)
+        kinds = [column.kind for column in model.schema.features]
+        self.register_buffer("measured", torch.tensor([k in ("number", "boolean") for k in kinds]))
         self.register_buffer("steps", steps)
         self.register_buffer("sizes", _with_slack(fitted.scores, steps, sizes))
 
     def forward(self, features: Tensor) -> tuple[Tensor, ...]:
         model = self.model
+        for number in model.schema.missing_numbers:
+            features = features.masked_fill((features == number) & self.measured, torch.nan)
         edges, groups = model(features), groups_of(model.schema, features)
         if groups is None:
             threshold = Threshold(self._span[0], self.sizes, self._span)
@@ -109,6 +114,7 @@ def describe(model: IntervalModel) -> dict[str, Any]:
         "columns": schema.names,
         "kinds": [column.kind for column in schema.features],
         "categories": {c.name: c.categories for c in schema.features if c.kind == "category"},
+        "units": {c.name: c.suffix for c in schema.features if c.suffix},
         "unseen_code": UNSEEN,
         "dtype": "float64" if schema.float64 else "float32",
         "target": schema.target.name,

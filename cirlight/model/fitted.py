@@ -16,6 +16,7 @@ from cirlight.conformal.scores import Threshold
 from cirlight.conformal.tails import median
 from cirlight.errors import InputError
 from cirlight.model.checks import RowChecks, groups_of
+from cirlight.model.ranges import Ranges
 from cirlight.model.target import TargetRange
 from cirlight.network.encoding import Kinds
 from cirlight.network.mlp import Network, Shape, network_for, new_network
@@ -37,16 +38,23 @@ class Description:
         schema: The table's columns.
         target: The values that the target can take.
         fingerprints: One for each table that the weights were trained on.
+        ranges: Where the features of the latest training rows lay.
     """
 
     schema: Schema
     target: TargetRange
     fingerprints: tuple[Fingerprint, ...] = ()
+    ranges: Ranges | None = None
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Description":
         tables = tuple(map(Fingerprint.from_dict, stored["fingerprints"]))
-        return cls(Schema.from_dict(stored["schema"]), TargetRange(**stored["target"]), tables)
+        schema = Schema.from_dict(stored["schema"])
+        if known := stored.get("ranges"):
+            ranges = Ranges(**known)
+        else:
+            ranges = Ranges.guessed(schema, tables[-1].split.training if tables else 1)
+        return cls(schema, TargetRange(**stored["target"]), tables, ranges)
 
     @cached_property
     def tensor(self) -> Tensor:
@@ -99,12 +107,15 @@ class IntervalModel(Stored):
             {i: len(column.categories) for i, column in used.items() if column.kind == "category"},
         )
         self.network = new_network(self.shape, x, y, kinds)
-        self._description = Description(schema, target)
+        self._describe(Description(schema, target))
 
-    def remember(self, table: Fingerprint) -> None:
-        """Keep in mind that the weights are trained on this table too."""
-        others = [known for known in self.description.fingerprints if known != table]
-        self._description = replace(self.description, fingerprints=(*others, table))
+    def remember(self, x: Tensor, table: Fingerprint | None) -> None:
+        """Keep in mind that the weights are trained on these rows, and on their table."""
+        tables = self.description.fingerprints
+        if table is not None:
+            tables = (*(known for known in tables if known != table), table)
+        ranges = Ranges.of(self.schema, x.detach(), copies=bool(table and table.split.sides))
+        self._describe(replace(self.description, fingerprints=tables, ranges=ranges))
 
     def configure(self, alpha: float, method: str, confidence: float | None) -> None:
         self.head.configure(alpha, method, self.head.rate, confidence)
@@ -148,7 +159,7 @@ class IntervalModel(Stored):
         return self.predict(x, [(self.head, alpha)], sets).bounds[0]
 
     def checks(self) -> RowChecks:
-        return RowChecks(self.require_calibration().schema, self.head)
+        return RowChecks(self.require_calibration().schema, self.head, self.description.ranges)
 
     def require_calibration(self) -> "IntervalModel":
         if self.description and not self.head.calibrated:
@@ -166,7 +177,7 @@ class IntervalModel(Stored):
         if (stored := state.pop("description", None)) is None:
             return
         if not self.built or not self.description.tensor.equal(stored.cpu()):
-            self._description = Description.from_dict(from_tensor(stored))
+            self._describe(Description.from_dict(from_tensor(stored)))
         own = {k.removeprefix("network."): v for k, v in state.items() if k.startswith("network.")}
         old = self.network.state_dict() if hasattr(self, "network") else {}
         # An optimiser may hold the parameters, so they stay if the state fits them.
@@ -174,6 +185,10 @@ class IntervalModel(Stored):
             device = next(self.parameters(), stored).device
             with torch.random.fork_rng(devices=[]):
                 self.network = network_for(self.shape, own).to(device)
+
+    def _describe(self, description: Description) -> None:
+        self._description = description
+        self.head.never_negative = self.baseline.never_negative = description.target.never_negative
 
     def _blocks(self, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """Runs of rows with their edges, which do not depend on the rows beside them."""

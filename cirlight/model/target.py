@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from cirlight.common.tensors import device_for
-from cirlight.errors import InputError
+from cirlight.errors import InputError, counted, note
+from cirlight.network.scales import tame_range
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,8 @@ class TargetRange:
     """What the user declared and what the training targets showed.
 
     What they showed shapes the edges before the head sees them, so it is part of the model and
-    costs no coverage if it turns out wrong. Only a declared limit clips the bounds.
+    costs no coverage if it turns out wrong. The head stops its bounds at 0 for as long as the
+    calibration targets were never negative either.
 
     Attributes:
         lower, upper: The declared limits.
@@ -74,3 +76,14 @@ class TargetRange:
     def _limits(self) -> tuple[float, float]:
         low = -math.inf if self.lower is None else self.lower
         return low, math.inf if self.upper is None else self.upper
+
+
+def note_wild_targets(y: Tensor) -> None:
+    low, high = tame_range(y := y.reshape(-1))
+    if len(wild := y[(y < low) | (y > high)]):
+        note(
+            f"{counted(len(wild), 'training target')} of {len(y):,}, such as "
+            f"{float(wild[wild.abs().argmax()]):.10g}, lie{'s' * (len(wild) == 1)} extremely far "
+            "from the rest. They do not set the width of the intervals. If they are mistakes, "
+            "correct them; if they stand for no value, name them in --data.missing."
+        )

@@ -10,6 +10,7 @@ from torch.nn.functional import relu, silu
 
 from cirlight.common import limits
 from cirlight.common.tensors import Constants
+from cirlight.conformal.inputs import check_one_a_row
 from cirlight.errors import InputError
 from cirlight.network.encoding import Encoder, Kinds, Standardiser
 from cirlight.network.quantiles import QuantileLayer, pinball_loss
@@ -122,6 +123,7 @@ RECIPES: dict[str, type[Network]] = {"default": QuantileNetwork, "paper": PaperN
 
 def new_network(shape: Shape, x: Tensor, y: Tensor, kinds: Kinds) -> Network:
     """An untrained network, with its encodings and units fitted on these training rows."""
+    check_one_a_row(y, "y", len(x))
     encoder = RECIPES[shape.recipe].ENCODER.fit(x, y.reshape(-1), kinds)
     network = _assembled(shape, encoder, limits.WEIGHTS)
     network.start_at(y.reshape(-1).double())

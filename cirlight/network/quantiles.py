@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, softplus
 
-from cirlight.conformal.inputs import as_tensor, check_column, check_edges
+from cirlight.conformal.inputs import as_tensor, check_column, check_edges, check_one_a_row
 from cirlight.errors import InputError
-from cirlight.network.scales import needs_float64
+from cirlight.network.scales import needs_float64, tame_range
 
 
 def levels(bins: int, device: torch.device | None = None) -> Tensor:
@@ -32,8 +32,7 @@ def pinball_loss(edges: Tensor, y: Tensor) -> Tensor:
     tensor(0.0333)
     """
     rows, columns = check_edges(edges).shape
-    if y.shape not in ((rows,), (rows, 1)):
-        raise InputError(f"y must have shape ({rows},) or ({rows}, 1), got {tuple(y.shape)}.")
+    check_one_a_row(y, "y", rows)
     errors = y.reshape(rows, 1) - edges
     slopes = levels(columns - 1, edges.device) - (errors < 0).float()
     return (errors * slopes).mean()
@@ -75,6 +74,7 @@ class QuantileLayer(nn.Module):
         y = check_column(y, "y", y.numel()).cpu().double()
         if len(y) == 0:
             raise InputError("start_at needs at least one target, got none.")
+        y = y[y == y.clamp(*tame_range(y))]
         centre = y.median()
         scale = float((y - centre).abs().mean()) or 1.0
         scaled, at = (y - centre) / scale, levels(len(self.steps)).double()

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -85,6 +86,28 @@ def decimal_votes(bare: pl.Series) -> dict[str, int]:
     return votes
 
 
+def numbers_among(words: Sequence[str]) -> list[float]:
+    text = to_category(pl.Series(words, dtype=pl.String))
+    return text.cast(pl.Float64, strict=False).drop_nulls().to_list()
+
+
+def without(column: pl.Series, words: Sequence[str]) -> pl.Series:
+    """The column with null for each cell that is one of these words or numbers.
+
+    >>> without(pl.Series(["Ask", "-200.0", "7"]), ["ask", "-200"]).to_list()
+    [None, None, '7']
+    """
+    if column.dtype.is_float():
+        found = column.is_in(pl.Series(numbers_among(words), dtype=column.dtype).implode())
+    else:
+        found = to_category(column).is_in(to_category(pl.Series(words)).implode())
+    return column.to_frame().select(pl.when(~found).then(pl.first())).to_series()
+
+
+def to_text(column: pl.Series) -> pl.Series:
+    return column.dt.to_string("iso") if column.dtype == pl.Duration else column.cast(pl.String)
+
+
 def to_category(column: pl.Series) -> pl.Series:
     """One spelling for each category, whatever the column's type.
 
@@ -92,7 +115,7 @@ def to_category(column: pl.Series) -> pl.Series:
     ['7', '7', '7', 'near bay', None]
     """
     return (
-        clean(column.cast(pl.String))
+        clean(to_text(column))
         .str.replace(r"^(\d{4}-\d\d-\d\d)[ t]00:00:00(?:\.0+)?$", "${1}")
         .str.replace(r"^\+?(-?)0*(\d+)[.,]0*$", "${1}${2}")
         .str.replace(r"^\+?(-?)0*(\d+)[.,](\d*[1-9])0*$", "${1}${2}.${3}")

@@ -46,7 +46,7 @@ def to_days(text: pl.Series, day_first: bool) -> pl.Series:
     >>> to_days(pl.Series(["2 jan 1970 6:00 pm", "03/01/1970", "31/02/1970"]), True).to_list()
     [1.75, 2.0, None]
     """
-    days = pl.Series([None] * len(text), dtype=pl.Float64)
+    days, text = pl.Series([None] * len(text), dtype=pl.Float64), _period_starts(text)
     for pattern in (*_ONE_ORDER, _EITHER_ORDER):
         if days.null_count() > text.null_count() and text.str.contains(pattern).any():
             parts = text.str.extract_groups(pattern).struct.unnest()
@@ -56,10 +56,35 @@ def to_days(text: pl.Series, day_first: bool) -> pl.Series:
     return days
 
 
+def from_serial(text: pl.Series) -> pl.Series:
+    """Clean cells as days, where they count as a spreadsheet does, or as JSON from pandas does.
+
+    >>> from_serial(pl.Series(["25570.5", "864000000000", "2024"])).to_list()
+    [1.5, 10000.0, None]
+    """
+    serial, stamp = (
+        text.str.extract(pattern).str.replace(",", ".").cast(pl.Float64)
+        for pattern in (r"^([1-9]\d{4}(?:[.,]\d+)?)$", r"^(\d{12,13})(?:\.0)?$")
+    )
+    return (serial - 25_569).fill_null(stamp / 86_400_000)
+
+
 def from_temporal(column: pl.Series) -> pl.Series:
     """A column of dates or datetimes as days."""
     micros = column.dt.epoch("us")
     return micros // 86_400_000_000 + (micros % 86_400_000_000) / 1e6 / 86_400
+
+
+def _period_starts(text: pl.Series) -> pl.Series:
+    """The first day in place of each quarter and week: 2024q1, 2024-w05, 2024-01-29/2024-02-04."""
+    if not text.str.contains(r"[qw]\d|\d/\d{4}-").any():
+        return text
+    text = text.str.replace(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", "${1}")
+    text = text.str.replace(r"^q([1-4])[-/ ]?(\d{4})$", "${2}q${1}")
+    for quarter in range(4):
+        text = text.str.replace(rf"^(\d{{4}})[-/ ]?q{quarter + 1}$", f"${{1}}-{3 * quarter + 1}-1")
+    weeks = text.str.replace(r"^(\d{4})-?w(\d\d)$", "${1}-W${2}-1")
+    return weeks.str.to_date("%G-W%V-%u", strict=False).cast(pl.String).fill_null(text)
 
 
 def _days() -> pl.Expr:

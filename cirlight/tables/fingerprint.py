@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from cirlight.errors import warn
+from cirlight.tables import hashing
 from cirlight.tables.splits import Split
 
 SKETCH_ROWS = 4096
@@ -25,19 +26,25 @@ class Fingerprint:
         sketch: The least hashes of the training rows.
         usual: How many validation rows the sketch could know, and how many it did: some
             tables repeat rows by nature.
+        unit: The position of the unit's column, if there is one.
+        units: The least hashes of the training units.
     """
 
     split: Split
     digest: int
     sketch: list[int]
     usual: list[int]
+    unit: int | None = None
+    units: list[int] = field(default_factory=list)
 
     @classmethod
-    def of(cls, x: Tensor, y: Tensor, split: Split) -> "Fingerprint":
+    def of(cls, x: Tensor, y: Tensor, split: Split, unit: int | None) -> "Fingerprint":
         hashes, parts = _hashes(x, y), split.parts()
         sketch = np.unique(hashes[parts.training.numpy()])[:SKETCH_ROWS].tolist()
         usual = _look_up(hashes[parts.validation.numpy()], sketch)
-        return cls(split, _digest(hashes), sketch, usual)
+        labels = np.zeros(0) if unit is None else np.unique(x[parts.training, unit].numpy())
+        units = labels[labels >= 0][:SKETCH_ROWS].astype(np.int64).tolist()
+        return cls(split, hashing.of_all(hashes), sketch, usual, unit, units)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Fingerprint":
@@ -45,7 +52,7 @@ class Fingerprint:
 
     def is_table(self, x: Tensor, y: Tensor) -> bool:
         """Whether these rows are the training table, whole and in order."""
-        return len(y) == self.split.rows and _digest(_hashes(x, y)) == self.digest
+        return len(y) == self.split.rows and hashing.of_all(_hashes(x, y)) == self.digest
 
     def excess(self, checked: int, found: int) -> float:
         """The share of rows that repeat training rows, or 0 if fresh rows would have as many."""
@@ -60,34 +67,28 @@ def watched(
 ) -> Iterator[Rows]:
     """The same blocks, and after the last a warning if too many of their rows were trained on."""
     counts = np.zeros((len(tables), 2), dtype=np.int64)
+    known_units = False
     for x, y in blocks:
         hashes = _hashes(x, y)
         for count, table in zip(counts, tables, strict=True):
             count += _look_up(hashes, table.sketch)
+            if table.unit is not None:
+                known_units |= bool(np.isin(x[:, table.unit].numpy(), table.units).any())
         yield x, y
     if share := max((t.excess(*c) for t, c in zip(tables, counts, strict=True)), default=0):
         warn(
             f"About {share:.0%} of the rows of {name} repeat training rows, so {consequence}. "
             "Use rows that the model has never seen."
         )
+    elif known_units:
+        warn(
+            f"Some rows of {name} are from units that the model was trained on, so {consequence}. "
+            "Use rows of new units."
+        )
 
 
 def _hashes(x: Tensor, y: Tensor) -> np.ndarray:
-    hashes = np.zeros(len(y), dtype=np.uint64)
-    for column in (*x.T, y):
-        bits = (column.double().nan_to_num(0.123) + 0.0).numpy().view(np.uint64)
-        hashes = _mix(hashes ^ bits)
-    return hashes >> np.uint64(12)
-
-
-def _digest(hashes: np.ndarray) -> int:
-    return int(_mix(hashes + np.arange(len(hashes), dtype=np.uint64)).sum() >> np.uint64(12))
-
-
-def _mix(values: np.ndarray) -> np.ndarray:
-    for _ in range(2):
-        values = (values ^ (values >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
-    return values
+    return hashing.of_rows((column.numpy() for column in (*x.T, y)), len(y))
 
 
 def _look_up(hashes: np.ndarray, sketch: list[int]) -> list[int]:

@@ -3,11 +3,15 @@
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from cirlight.errors import note, warn
+from cirlight.errors import InputError, counted, note, warn
+from cirlight.tables import hints, repeats
 from cirlight.tables.fingerprint import Fingerprint, Rows, watched
 from cirlight.tables.reader import Reader, without_total
+from cirlight.tables.schema import Schema
 
 
 def checked_for_calibration(rows: Rows, tables: Sequence[Fingerprint], name: str) -> Rows:
@@ -17,7 +21,12 @@ def checked_for_calibration(rows: Rows, tables: Sequence[Fingerprint], name: str
 
 def calibration_rows(reader: Reader, tables: Sequence[Fingerprint]) -> Rows:
     """The whole table, or only its calibration set if it is the latest training table."""
-    (x, y), name = reader.whole(), reader.table.name
+    (x, y), name, schema = reader.whole(), reader.table.name, reader.schema
+    if (unit := schema.position("unit")) is not None and not reader.has(unit):
+        raise InputError(
+            f"{name} lacks the column {schema.names[unit]!r}, which says what unit each "
+            "calibration row is from. Add it."
+        )
     if tables and tables[-1].split.calibration and tables[-1].is_table(x, y):
         rows = tables[-1].split.parts().calibration
         warn(
@@ -25,7 +34,17 @@ def calibration_rows(reader: Reader, tables: Sequence[Fingerprint]) -> Rows:
             "out for calibration are used."
         )
         return checked_for_calibration((x[rows], y[rows]), tables[:-1], name)
+    if unit is None and (first := repeats.originals(telling(schema, x), y.numpy())) is not None:
+        kept = torch.from_numpy(first) == torch.arange(len(y))
+        note(f"{counted(int((~kept).sum()), 'row')} of {name} repeat earlier rows, and count once.")
+        x, y = x[kept], y[kept]
     return checked_for_calibration((x, y), tables, name)
+
+
+def telling(schema: Schema, x: Tensor) -> list[np.ndarray]:
+    """The columns in which a row and its copy agree."""
+    columns = ((schema.names[i], x[:, i].numpy()) for i in schema.inputs)
+    return [values for name, values in columns if not hints.is_identifier(name, values)]
 
 
 def rows_to_test(reader: Reader, tables: Sequence[Fingerprint], whole: bool) -> Iterator[Rows]:

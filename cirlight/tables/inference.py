@@ -1,7 +1,7 @@
 """The schema of a training table.
 
-A column's kind is a fact about the whole file, the same for every order of its rows. Categories
-and sizes are fitted, so they come from the training rows alone.
+The columns' kinds come from the whole file. Categories and sizes are fitted, so they come from the
+training rows alone.
 """
 
 from collections.abc import Sequence
@@ -14,22 +14,17 @@ import torch
 from torch import Tensor
 
 from cirlight.common import limits
-from cirlight.errors import InputError, listed, note, warn
+from cirlight.conformal.inputs import ONE_TARGET
+from cirlight.errors import InputError, listed, note
 from cirlight.network.scales import needs_float64
-from cirlight.tables import cells, dates
-from cirlight.tables.columns import ColumnReader, magnitudes, plain_numbers
+from cirlight.tables import cells, hints
+from cirlight.tables.columns import ColumnReader, magnitudes
+from cirlight.tables.kinds import column_of
 from cirlight.tables.reader import to_matrix
 from cirlight.tables.schema import Column, Schema
-from cirlight.tables.table import Block, Table
+from cirlight.tables.table import Block
 
 _INDEX_NAMES = ("Unnamed: 0", "__index_level_0__")
-_NEAR_MISSES = {
-    "numbers with a unit": (
-        r"^[-+]?\d[\d.,]*(?: \p{L}[\w/]{0,5}|\p{L}{2,3}\d?)$",
-        "Take the unit out",
-    ),
-    "dates": (r"^\d\d?\.?[ -](?:de )?\p{L}+\.?[ -](?:de )?\d{2,4}$", "Write them as 2024-01-31"),
-}
 
 
 class Roles(NamedTuple):
@@ -39,10 +34,11 @@ class Roles(NamedTuple):
     ignore: Sequence[str | int]
     categorical: Sequence[str | int]
     group_by: str | None = None
+    unit: str | int | None = None
 
     @property
     def names(self) -> list[str]:
-        named = [self.target, self.group_by, *self.ignore, *self.categorical]
+        named = [self.target, self.group_by, self.unit, *self.ignore, *self.categorical]
         return [str(name) for name in named if name is not None]
 
     def fitting(self, schema: Schema) -> Schema:
@@ -59,13 +55,20 @@ class Roles(NamedTuple):
                         f"{name!r} cannot be {role}: the model was trained with it as a {kind} "
                         "feature. Drop that setting, or fit anew."
                     )
+        known = [cells.name_key(c.name) for c in schema.features if c.kind == "unit"]
+        if self.unit is not None and [cells.name_key(str(self.unit))] != known:
+            raise InputError(
+                f"The model was not trained with {self.unit!r} as its unit. Drop --data.unit, or "
+                "fit anew."
+            )
         if not schema.named or self.target is None or str(self.target).lstrip("-").isdigit():
             return schema
         source = [str(self.target) if n == schema.target.name else n for n in schema.source]
         return replace(schema, target=replace(schema.target, name=str(self.target)), source=source)
 
 
-def find_target(table: Table, target: str | int | None) -> str:
+def find_target(columns: ColumnReader, block: Block, target: str | int | None) -> Column:
+    table = columns.table
     if target is None and table.named:
         raise InputError(
             f"Name the column to predict with --data.target: {table.name} has "
@@ -73,110 +76,135 @@ def find_target(table: Table, target: str | int | None) -> str:
         )
     if target is None:
         note(f"{table.name} has no header, so the target is its last column.")
-    return table.require(-1 if target is None else target, "the target")
+    several = str(target).strip("[]").split(",")
+    if len(several) > 1 and not table.find(str(target)) and all(map(table.find, several)):
+        raise InputError(f"The target {target!r} names several columns. {ONE_TARGET}")
+    name = table.require(-1 if target is None else target, "the target")
+    column = column_of(name, columns.cells(block, name), quiet=True)
+    return column if column.kind in ("number", "duration") else Column(name)
 
 
-def infer(
-    columns: ColumnReader, block: Block, training: Tensor, target: str, roles: Roles
-) -> tuple[Schema, Tensor]:
-    """The schema, and the matrix of raw features of `block`, whose `training` rows are fitted."""
-    table, rows = columns.table, training.numpy()
-    ignored = {table.require(name, "--data.ignore") for name in roles.ignore}
-    labelled = {table.require(name, "--data.categorical") for name in roles.categorical}
-    group = None if roles.group_by is None else table.require(roles.group_by, "--model.group_by")
-    if target in {*ignored, *labelled, group}:
-        raise InputError(
-            f"{target!r} is the target, so it cannot also be ignored, categorical or the group. "
-            "Take it out of those settings."
+class Draft:
+    """The features of a training table, before any of its rows are held out."""
+
+    def __init__(self, columns: ColumnReader, block: Block, target: Column, roles: Roles) -> None:
+        self._reader, self._block, self._target = columns, block, target
+        table = columns.table
+        ignored = {table.require(name, "--data.ignore") for name in roles.ignore}
+        labelled = {table.require(name, "--data.categorical") for name in roles.categorical}
+        group, unit = (
+            None if name is None else table.require(name, flag)
+            for name, flag in ((roles.group_by, "--model.group_by"), (roles.unit, "--data.unit"))
         )
-    index = {name for name in _INDEX_NAMES if name in table.columns} - {target, group, *labelled}
-    if index - ignored:
-        note(f"Left out the index column {listed(sorted(index))}.")
-    left_out = {target, *ignored, *index} - {group}
-
-    def fitted(column: Column) -> tuple[Column, pl.Series]:
-        name = column.name
-        values = columns.parse(block, name, column)
-        if column.kind == "number" and values.is_in([0.0, 1.0]).all():
-            column = replace(column, kind="boolean" if values.count() else "unused")
-        if (
-            column.kind == "number"
-            and name != target
-            and (values.diff() == 1).sum() > 0.9 * len(values)
-        ):
-            note(f"{name!r} counts the rows. If it is only an identifier, add it to --data.ignore.")
-        sizes = magnitudes(values.gather(rows)) if column.kind == "number" else []
-        percent, day_first = name in columns.percent, columns.day_first.get(name)
-        return replace(column, sizes=sizes, percent=percent, day_first=day_first), values
-
-    pairs = []
-    for name in (name for name in table.columns if name not in left_out):
-        raw, chosen = block.cells(name), name in labelled or name == group
-        kind = "category" if chosen else _kind(name, raw)
-        column = Column(name, kind)
-        pairs.append(
-            fitted(_with_categories(name, raw, rows, chosen) if kind == "category" else column)
-        )
-    features = [column for column, _ in pairs]
-    if unused := [column.name for column in features if column.kind == "unused"]:
-        note(f"Left out {listed(unused)}: empty, or text that hardly ever repeats.")
-    if len(unused) + (group in ignored) == len(features):
-        raise InputError(
-            f"{table.name} has no column to predict {target!r} from. Check --data.ignore, and "
-            "--data.separator if it should have more columns."
-        )
-    x = to_matrix([values for _, values in pairs], torch.float64)
-    # Dates are days: float32 keeps them to a few minutes, which can be too coarse.
-    float64 = any(needs_float64(values) for values in x[training[:100_000]].T)
-    position = None if group is None else [column.name for column in features].index(group)
-    known = replace(fitted(Column(target))[0], kind="number")
-    schema = Schema(
-        features, known, table.columns, table.named, float64, position, group in ignored
-    )
-    return schema, x if float64 else x.float()
-
-
-def _kind(name: str, raw: pl.Series) -> str:
-    if raw.dtype in (pl.Date, pl.Datetime):
-        return "date"
-    if raw.dtype not in (pl.String, pl.Categorical, pl.Enum):
-        return "number"
-    raw = raw.cast(pl.String)
-    if plain_numbers(raw) is not None:
-        return "number"
-    counted = cells.clean(raw).drop_nulls().alias("text").value_counts()
-    text, counts = counted["text"], counted["count"]
-    words = set(text) - {"0", "1"} if len(text) <= len(cells.BOOLEANS) + 2 else {""}
-    letters = {word for word in words if len(word) == 1}
-    if words <= cells.BOOLEANS.keys() and (not letters or any(p <= letters for p in cells.LETTERS)):
-        return "boolean" if words else "number"
-    # A few strays do not make a column text: they are reported when it is parsed.
-    for kind, test in (("number", cells.is_number), ("date", dates.is_date)):
-        passed = test(text)
-        share, strays = int(counts.filter(passed).sum()) / int(counts.sum()), (~passed).sum()
-        if share >= 0.9 or (passed.sum() > 8 * strays and share > 0.2):
-            return kind
-    for what, (pattern, remedy) in _NEAR_MISSES.items():
-        if len(text) > 20 and int(text.str.contains(pattern).sum()) > 0.9 * len(text):
-            warn(
-                f"{name!r} is read as text, but looks like {what} such as {text.min()!r}. {remedy}."
+        if target.name in {*ignored, *labelled, group, unit}:
+            raise InputError(
+                f"{target.name!r} is the target, so it cannot also be ignored, categorical, the "
+                "group or the unit. Take it out of those settings."
             )
-    return "category"
+        if unit is not None and unit == group:
+            raise InputError(
+                f"{unit!r} cannot be both the unit and group_by: a new unit has no calibration "
+                "rows of its own. Group by a column that many units share."
+            )
+        index = set(_INDEX_NAMES) & set(table.columns) - {target.name, group, unit, *labelled}
+        if index - ignored:
+            note(f"Left out the index column {listed(sorted(index))}.")
+        left_out = {target.name, *ignored, *index} - {group, unit}
+        self._group, self._hidden = group, group in ignored
+        self._chosen = {*labelled, *table.categorical, group}
 
+        self._columns: list[Column] = []
+        self._values: dict[str, pl.Series] = {}  # for a category, its cells in one spelling
+        for name in (name for name in table.columns if name not in left_out):
+            raw = columns.cells(block, name)
+            if name == unit or name in self._chosen:
+                column = Column(name, "unit" if name == unit else "category")
+            else:
+                column = column_of(name, raw)
+            text = column.kind == "category"
+            values = cells.to_category(raw) if text else columns.parse(block, name, column)
+            if column.kind == "number" and values.is_in([0.0, 1.0]).all() and not column.suffix:
+                column = replace(column, kind="boolean" if values.count() else "unused")
+            self._columns.append(column)
+            self._values[name] = values
+        self.units = None if unit is None else self._values[unit].to_numpy()
+        self.telling = self._telling()
+        if unit is None:
+            labels = {n: v for n, v in self._values.items() if n != group}
+            labels |= {n: block.cells(n) for n in ignored if columns.is_readable(block.cells(n))}
+            hints.note_unit(labels, self.telling)
 
-def _with_categories(name: str, raw: pl.Series, rows: np.ndarray, chosen: bool) -> Column:
-    """A category column; unused if, like a name or a comment, it is nearly always different."""
-    if raw.dtype.is_nested():
-        return Column(name, "category")  # refused when it is parsed
-    spelt = raw.gather(rows).cast(pl.String).str.strip_chars()
-    pairs = pl.DataFrame({"key": cells.to_category(spelt), "spelt": spelt}).drop_nulls()
-    text = pairs["key"]
-    if not chosen and len(text) >= 20 and text.is_unique().sum() > 0.9 * len(text):
-        return Column(name, "unused")
-    categories = pairs.unique("key", keep="first").sort("key")["spelt"]
-    if len(categories) > limits.CATEGORIES:
-        raise InputError(
-            f"The column {name!r} has {len(categories):,} categories, and the limit is "
-            f"{limits.CATEGORIES:,}. Merge some, or leave it out with --data.ignore."
+    def fitted(self, training: Tensor) -> tuple[Schema, Tensor]:
+        """The schema for these training rows, and the matrix of raw features of all rows."""
+        reader, rows, table = self._reader, training.numpy(), self._reader.table
+        features, values = [], []
+        for column in self._columns:
+            if column.kind == "category":
+                column = self._with_categories(column.name, rows)
+                values.append(reader.parse(self._block, column.name, column))
+            else:
+                values.append(self._values[column.name])
+            features.append(self._with_habits(column, values[-1].gather(rows)))
+        if unused := [column.name for column in features if column.kind == "unused"]:
+            note(f"Left out {listed(unused)}: empty, or text that hardly ever repeats.")
+        targets = reader.parse(self._block, self._target.name, self._target).gather(rows)
+        names = [column.name for column in features]
+        schema = Schema(
+            features,
+            self._with_habits(self._target, targets),
+            table.columns,
+            table.named,
+            group=None if self._group is None else names.index(self._group),
+            hidden=self._hidden,
+            missing=list(table.dialect.missing),
         )
-    return Column(name, "category", categories.to_list())
+        if not schema.inputs:
+            raise InputError(
+                f"{table.name} has no column to predict {self._target.name!r} from. Check "
+                "--data.ignore, and --data.separator if it should have more columns."
+            )
+        x = to_matrix(values, torch.float64)
+        # Dates are days: float32 keeps them to a few minutes, which can be too coarse.
+        if self.units is not None or any(map(needs_float64, x[training[:100_000]].T)):
+            return replace(schema, float64=True), x
+        return schema, x.float()
+
+    def _telling(self) -> dict[str, np.ndarray]:
+        """As numbers, the columns in which a row and its copy agree: all but names of rows."""
+        telling = {}
+        for column in self._columns:
+            name, values = column.name, self._values[column.name]
+            if column.kind == "category":
+                if not _hardly_repeats(values.drop_nulls()):
+                    telling[name] = values.rank("dense").cast(pl.Float64).to_numpy()
+            elif column.kind == "number" and hints.is_identifier(name, values.to_numpy()):
+                note(f"{name!r} looks like an identifier. If it is one, add it to --data.ignore.")
+            elif column.kind not in ("unused", "unit"):
+                telling[name] = values.to_numpy()
+        return telling
+
+    def _with_habits(self, column: Column, values: pl.Series) -> Column:
+        return replace(
+            column,
+            sizes=magnitudes(values) if column.kind == "number" else [],
+            percent=column.name in self._reader.percent,
+            day_first=self._reader.day_first.get(column.name),
+        )
+
+    def _with_categories(self, name: str, rows: np.ndarray) -> Column:
+        """A category column; unused if, like a name or a comment, it is nearly always different."""
+        spelt = cells.to_text(self._block.cells(name).gather(rows)).str.strip_chars()
+        pairs = pl.DataFrame({"key": self._values[name].gather(rows), "spelt": spelt}).drop_nulls()
+        if name not in self._chosen and _hardly_repeats(pairs["key"]):
+            return Column(name, "unused")
+        categories = pairs.unique("key", keep="first").sort("key")["spelt"]
+        if len(categories) > limits.CATEGORIES:
+            raise InputError(
+                f"The column {name!r} has {len(categories):,} categories, and the limit is "
+                f"{limits.CATEGORIES:,}. Merge some, or leave it out with --data.ignore."
+            )
+        return Column(name, "category", categories.to_list())
+
+
+def _hardly_repeats(text: pl.Series) -> bool:
+    return len(text) >= 20 and text.is_unique().sum() > 0.9 * len(text)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,11 +26,18 @@ class Reader:
         self, source: Any, schema: Schema, labelled: bool, dialect: Dialect | None = None
     ) -> None:
         words = [word for column in schema.features for word in column.categories[:1000]]
+        dialect = dialect or Dialect()
+        dialect = replace(dialect, missing=(*schema.missing, *dialect.missing))
         self.table = open_table(source, dialect, [*schema.names, schema.target.name], words)
         self.schema, self._names = schema, _match(self.table, schema, labelled)
-        self._columns = ColumnReader(self.table, self._names.get(schema.target.name))
-        self._missing, self._unseen, self._far = Counter[str](), Counter[str](), Counter[str]()
+        self._columns = ColumnReader(self.table)
+        self._columns.target = self._names.get(schema.target.name, "")
+        self._missing, self._unseen = Counter[str](), Counter[str]()
         self._rows = self._unlabelled = 0
+
+    def has(self, position: int) -> bool:
+        """Whether the table has this feature. It may lack those that the network does not get."""
+        return self.schema.names[position] in self._names
 
     def feature_blocks(self, need_rows: bool = True) -> Iterator[tuple[Block, Tensor]]:
         """Each block with its matrix of raw features."""
@@ -63,6 +71,7 @@ class Reader:
     def _finish(self, need_rows: bool) -> None:
         """Count, in one line, what was not as in training."""
         note_unlabelled(self.table, self._unlabelled)
+        self._columns.finish()
         if need_rows and not self._rows:
             with_target = " with a target" if self._unlabelled else ""
             raise InputError(f"{self.table.name} has no rows{with_target}. Give one that has.")
@@ -76,21 +85,15 @@ class Reader:
         ]
         if filled:
             note(f"Filled in {' and '.join(filled)}.")
-        if far := [name for name, count in self._far.items() if count > self._rows / 2]:
-            warn(
-                f"Most values of {listed(far)} are over ten times the largest in training, where "
-                "the intervals cannot be trusted. Check their units and their decimal mark."
-            )
 
     def _values(self, block: Block, column: Column) -> pl.Series:
-        if column.kind == "unused":
-            return pl.repeat(None, len(block.lines), dtype=pl.Float64, eager=True)
+        if column.kind == "unused" or column.name not in self._names:
+            empty = pl.repeat(None, len(block.lines), dtype=pl.Float64, eager=True)
+            return self._columns.units(empty) if column.kind == "unit" else empty
         values = self._columns.parse(block, self._names[column.name], column)
         self._missing[column.name] += len(values) - int(values.is_finite().sum())
         if column.kind == "category":
             self._unseen[column.name] += int((values == UNSEEN).sum())
-        if column.sizes:
-            self._far[column.name] += int((values.abs() > 10 * column.sizes[2]).sum())
         return values
 
 
@@ -100,9 +103,29 @@ def read_features(rows: Any, schema: Schema) -> Tensor:
         isinstance(rows, np.ndarray) and rows.dtype.kind in "biuf"
     )
     fits = numeric and rows.shape[1:] == (len(schema.features),)
-    if fits and not any(column.numbered for column in schema.features):
+    numbered = [i for i, column in enumerate(schema.features) if column.numbered]
+    if fits and not numbered and not schema.missing:
         return as_tensor(rows, "rows")
-    return torch.cat([x for _, x in Reader(rows, schema, False).feature_blocks(need_rows=False)])
+    x = torch.cat([x for _, x in Reader(rows, schema, False).feature_blocks(need_rows=False)])
+    if fits and numbered:
+        _warn_of_codes(rows, x, schema, numbered)
+    return x
+
+
+def _warn_of_codes(rows: Any, x: Tensor, schema: Schema, numbered: list[int]) -> None:
+    """A DataModule's batches hold codes, which look like the labels of numbered categories."""
+    given, read = as_tensor(rows, "rows").cpu()[:, numbered].double(), x[:, numbered].double()
+    counts = torch.tensor([len(schema.features[i].categories) for i in numbered])
+    could_be = given.isnan() | ((given % 1 == 0) & (given >= UNSEEN) & (given < counts))
+    # An array is seldom a batch, so it must also hold a number that is no label.
+    suspect = (given != read) & ~given.isnan() if isinstance(rows, Tensor) else read == UNSEEN
+    if could_be.all() and suspect.any():
+        names = [schema.names[numbered[i]] for i in suspect.any(0).nonzero()[:, 0].tolist()]
+        warn(
+            f"The numbers in {listed(names)} were read as labels, but could be the codes that a "
+            "DataModule's batches hold. If they are codes, these intervals are wrong: use "
+            "Trainer.predict for batches. If they are labels, pass a frame to say so."
+        )
 
 
 def read_target(
@@ -145,11 +168,12 @@ def to_matrix(columns: Sequence[pl.Series], dtype: torch.dtype) -> Tensor:
 
 def _match(table: Table, schema: Schema, labelled: bool) -> dict[str, str]:
     """For each column that the schema needs, its name in the table."""
-    needed = [column.name for column in schema.features if column.kind != "unused"]
+    needed = [column.name for column in schema.features if column.kind not in ("unused", "unit")]
     needed += [schema.target.name] * labelled
     found = {name: table.find(name) if table.named else None for name in needed}
     missing = [name for name, match in found.items() if match is None]
     if not missing:
+        found |= {c.name: table.find(c.name) for c in schema.features if c.kind == "unit"}
         return {name: match for name, match in found.items() if match is not None}
 
     # A file that has lost its header may have lost its order too, so the user must ask.

@@ -5,11 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import polars as pl
+from torch import Tensor
 
 from cirlight.common import limits
 from cirlight.tables import cells
 
-KINDS = ("number", "boolean", "date", "category", "unused")
+KINDS = ("number", "boolean", "date", "duration", "category", "unit", "unused")
 # The code of a category that the training rows did not have. A missing value is NaN.
 UNSEEN = -1
 
@@ -21,10 +22,13 @@ class Column:
     Attributes:
         name: Its name, or its position if the table had no header.
         kind: One of `KINDS`. An unused column keeps its place in the matrix and is never read.
+            The unit's column holds hashes of its labels, which the network does not get.
         categories: As the training table spelt them. Their place in this list is their code.
         sizes: The least, the typical and the greatest magnitude of its numbers that are not 0.
         percent: Whether its numbers had percent signs.
         day_first: The order of day and month, if its dates could have had either.
+        suffix: The unit of measurement that followed its numbers.
+        minutes_first: Whether its duration 01:30 has minutes and seconds.
     """
 
     name: str
@@ -33,6 +37,8 @@ class Column:
     sizes: list[float] = field(default_factory=list)
     percent: bool = False
     day_first: bool | None = None
+    suffix: str = ""
+    minutes_first: bool = False
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS or len(self.categories) > limits.CATEGORIES:
@@ -61,6 +67,7 @@ class Schema:
         float64: Whether the features need float64.
         group: The position of the feature that tells the groups, if there are any.
         hidden: Whether that feature is kept from the network.
+        missing: The user's own words and numbers for a missing value.
     """
 
     features: list[Column]
@@ -70,6 +77,7 @@ class Schema:
     float64: bool = False
     group: int | None = None
     hidden: bool = False
+    missing: list[str] = field(default_factory=list)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":
@@ -85,9 +93,20 @@ class Schema:
     @property
     def inputs(self) -> list[int]:
         """The positions of the features that the network gets."""
-        shown = (i for i, column in enumerate(self.features) if column.kind != "unused")
+        shown = (i for i, column in enumerate(self.features) if column.kind in KINDS[:5])
         return [i for i in shown if i != self.group or not self.hidden]
 
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.features]
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        return cells.numbers_among(self.missing)
+
+    def position(self, kind: str) -> int | None:
+        """That of the one column of this kind, if there is one."""
+        return next((i for i, column in enumerate(self.features) if column.kind == kind), None)
+
+    def units_of(self, x: Tensor) -> Tensor | None:
+        return None if (at := self.position("unit")) is None else x[:, at].nan_to_num(0).long()

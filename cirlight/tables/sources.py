@@ -1,24 +1,29 @@
-"""From a file or a frame to a table."""
+"""From a path or a frame to a table. A file's format is known by its content, not by its name."""
 
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from cirlight.common import limits
+from cirlight.common.files import files_of
 from cirlight.errors import InputError
 from cirlight.tables.dialect import Dialect
-from cirlight.tables.formats.decoding import TextFile
+from cirlight.tables.formats import arff, arrow, records
+from cirlight.tables.formats.decoding import FORMATS, TextFile
 from cirlight.tables.formats.frames import to_frame
+from cirlight.tables.formats.parts import joined_table
 from cirlight.tables.formats.rows import written_table
 from cirlight.tables.formats.text import Delimited
 from cirlight.tables.formats.workbook import Sheet, is_workbook
-from cirlight.tables.table import Block, Table
+from cirlight.tables.table import Table, block_rows, typed_table
 
-BLOCK_CELLS = 2**20
+_OLD = {
+    b"\xd0\xcf\x11\xe0": "an old or locked workbook. Save it as plain .xlsx or CSV",
+    b"FEA1": "in Feather's first format. Save it again with today's pandas, or as Parquet",
+}
 
 
 def open_table(
@@ -27,58 +32,46 @@ def open_table(
     names: Collection[str] = (),
     words: Collection[str] = (),
 ) -> Table:
-    """A table from a path, a frame, an array or a tensor.
+    """A table from a file, a folder, a pattern, or anything in memory that holds rows.
 
     `names` and `words` are column names and categories to expect, if any are known.
     """
-    dialect = dialect or Dialect()
+    settled = dialect or Dialect()
     if not isinstance(source, str | os.PathLike):
-        frame, named = to_frame(source, names)
-        return _typed("the table", frame.columns, named, len(frame), frame.slice, dialect)
+        frame, named, categorical = to_frame(source, names)
+
+        def frames() -> Iterator[pl.DataFrame]:
+            return frame.iter_slices(block_rows(frame.width)) if len(frame) else iter([frame])
+
+        table = typed_table("the table", frame.columns, frames, len(frame), settled, categorical)
+        return replace(table, named=table.named and named)
     path = Path(source).expanduser()
-    if not path.is_file():
+    if path.is_file():
+        return _file(path, settled, names, words)
+    if not (files := [file for file in files_of(path) if file.is_file()]):
         problem = "is not a regular file" if path.exists() else "does not exist"
-        raise InputError(f"{path} {problem}. Give the path of a CSV, Parquet or .xlsx file.")
+        problem = "holds no files" if path.is_dir() else problem
+        raise InputError(f"{path} {problem}. Give the path of a table in {FORMATS}.")
+    return joined_table(path, files, lambda file: _file(file, settled, names, words))
+
+
+def _file(path: Path, dialect: Dialect, names: Collection[str], words: Collection[str]) -> Table:
     with path.open("rb") as raw:
-        magic = raw.read(4)
-    if magic == b"PAR1":
-        return _parquet(path, dialect)
-    if magic == b"\xd0\xcf\x11\xe0":
-        raise InputError(f"{path} is an old or locked workbook. Save it as plain .xlsx or CSV.")
+        start = raw.read(8)
+    if (magic := start[:4]) == b"PAR1":
+        return arrow.parquet_table(path, dialect)
+    if start == b"ARROW1\0\0" or (magic == arrow.STREAM and len(start) == 8):
+        return arrow.arrow_table(path, magic, dialect)
+    if magic in _OLD:
+        raise InputError(f"{path} is {_OLD[magic]}.")
     if is_workbook(path):
         return written_table(path, Sheet(path, dialect.sheet), dialect, names, "row")
-    text = Delimited(TextFile(path, dialect.encoding, [*names, *words]), dialect.separator)
+    file = TextFile(path, dialect.encoding, [*names, *words])
+    with file.open() as stream:
+        opening = stream.read(2**18).removeprefix("\ufeff")
+    if dialect.separator is None and records.is_json(opening):
+        return records.json_table(file, dialect)
+    if arff.is_arff(opening):
+        return arff.arff_table(file, dialect)
+    text = Delimited(file, dialect.separator, names)
     return written_table(path, text, replace(dialect, separator=text.separator), names, "line")
-
-
-def _parquet(path: Path, dialect: Dialect) -> Table:
-    def collect(query: pl.LazyFrame) -> pl.DataFrame:
-        try:
-            return query.collect()
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-            reason = str(error).splitlines()[0]
-            raise InputError(f"{path} is damaged or cut short ({reason}). Copy it again.") from None
-
-    scan = pl.scan_parquet(path.resolve(), glob=False, low_memory=True)
-    columns, length = collect(scan.head(0)).columns, collect(scan.select(pl.len())).item()
-    return _typed(str(path), columns, True, length, lambda *at: collect(scan.slice(*at)), dialect)
-
-
-def _typed(
-    name: str,
-    columns: list[str],
-    named: bool,
-    length: int,
-    cut: Callable[[int, int], pl.DataFrame],
-    dialect: Dialect,
-) -> Table:
-    """A table whose columns have types of their own."""
-    limits.check_columns(name, len(columns))
-    size = max(1024, BLOCK_CELLS // max(1, len(columns)))
-
-    def blocks() -> Iterator[Block]:
-        for first in range(0, max(1, length), size):
-            frame = cut(first, size)
-            yield Block(frame, pl.int_range(first + 1, first + 1 + len(frame), eager=True))
-
-    return Table(name, columns, named and dialect.header is not False, blocks, length, dialect)

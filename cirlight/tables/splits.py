@@ -1,16 +1,22 @@
 """Seeded, disjoint sets of training, validation, calibration and test rows."""
 
-from dataclasses import dataclass
+import base64
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cirlight.errors import InputError
+from cirlight.errors import InputError, counted, note, warn
+from cirlight.tables import repeats
 
 Size = int | float | None
 LEAST_TRAINING_ROWS = 8
+# The side of a held-out row's copies, which no set gets.
+_SPARE = 4
 
 
 class Parts(NamedTuple):
@@ -22,54 +28,126 @@ class Parts(NamedTuple):
     test: Tensor
 
 
+class Wish(NamedTuple):
+    """The split that the user asks for. A size is a count, a fraction, or None for the default."""
+
+    seed: int
+    validation: Size
+    calibration: Size
+    test: Size
+
+    def counts(self, things: int) -> list[int]:
+        """How many of these rows or units validate, calibrate and test."""
+        tenth = min(things // 10, 20_000)
+        defaults = max(1, tenth), max(tenth, min(things // 5, 1000), min(things // 2, 9)), tenth
+        return [_count(size, things, usual) for size, usual in zip(self[1:], defaults, strict=True)]
+
+
 @dataclass(frozen=True)
 class Split:
-    """How many of `rows` rows each set holds. The rest train."""
+    """How many of `rows` rows each set holds.
+
+    Attributes:
+        sides: Each row's set, packed. It is empty if the rows were simply shuffled.
+        wish: What `sides` was drawn for.
+    """
 
     seed: int
     rows: int
     validation: int
     calibration: int
     test: int
+    sides: str = ""
+    wish: list[Size] = field(default_factory=list)
 
     @classmethod
-    def of(cls, rows: int, seed: int, validation: Size, calibration: Size, test: Size) -> "Split":
-        """From sizes that are counts, fractions of `rows`, or None for the default."""
-        tenth = min(rows // 10, 20_000)
-        split = cls(
-            seed,
-            rows,
-            _count(validation, rows, max(1, tenth)),
-            _count(calibration, rows, max(tenth, min(rows // 5, 1000), min(rows // 2, 9))),
-            _count(test, rows, tenth),
-        )
-        if split.training < LEAST_TRAINING_ROWS or split.validation == 0:
-            raise InputError(
-                f"The table is too small to split: of its {rows:,} rows, {split.validation:,} "
-                f"validate, {split.calibration:,} calibrate and {split.test:,} test, which "
-                f"leaves fewer than {LEAST_TRAINING_ROWS} to train. Bring more rows, or lower "
-                "--data.calibration_size, --data.validation_size or --data.test_size."
+    def of(
+        cls, wish: Wish, features: Sequence[np.ndarray], y: np.ndarray, units: np.ndarray | None
+    ) -> "Split":
+        """The rows of a unit stay on one side, and so do a row and its copies."""
+        rows, originals = len(y), repeats.originals(features, y)
+        copies = np.zeros(rows, bool) if originals is None else originals != np.arange(rows)
+        if units is not None:
+            if originals is not None and (strays := int((units[originals] != units).sum())):
+                warn(
+                    f"{counted(strays, 'row')} repeat rows of another unit, so the units are not "
+                    "independent and the intervals may be too narrow. Drop the copies."
+                )
+            shares = [n / rows if n and n >= 1 else n for n in wish[1:]]
+            sides = _sides(Wish(wish.seed, *shares), units, "units")
+        elif originals is not None:
+            note(
+                f"{counted(int(copies.sum()), 'row')} of {rows:,} repeat earlier rows, more than "
+                "chance explains. A row and its copies stay on one side of the split, and a row "
+                "that is held out counts once."
             )
-        return split
+            sides = _sides(wish, originals, "different rows")
+            sides[copies & (sides > 0)] = _SPARE
+        else:
+            return cls(wish.seed, rows, *_checked(wish, rows, "rows"))
+        return cls.with_sides(wish, sides)
+
+    @classmethod
+    def with_sides(cls, wish: Wish, sides: np.ndarray) -> "Split":
+        validation, calibration, test = np.bincount(sides, minlength=4)[1:4].tolist()
+        packed = base64.b64encode(zlib.compress(sides.astype(np.uint8).tobytes())).decode()
+        return cls(wish.seed, len(sides), validation, calibration, test, packed, list(wish))
+
+    def grants(self, wish: Wish) -> bool:
+        if self.sides:
+            return self.wish == list(wish)
+        return self == Split(wish.seed, self.rows, *wish.counts(self.rows))  # type: ignore[arg-type]
 
     @property
     def training(self) -> int:
+        """At most: it includes the spare copies of held-out rows."""
         return self.rows - self.validation - self.calibration - self.test
 
     def parts(self) -> Parts:
-        # NumPy promises that RandomState never changes, and checkpoints rely on that.
-        order = torch.from_numpy(np.random.RandomState(self.seed % 2**32).permutation(self.rows))
+        order = _shuffled(self.rows, self.seed)
+        if self.sides:
+            packed = base64.b64decode(self.sides)
+            sides = np.frombuffer(zlib.decompressobj().decompress(packed, self.rows), np.uint8)
+            return Parts(*(torch.from_numpy(order[sides[order] == side]) for side in range(4)))
         sizes = [self.test, self.calibration, self.validation, self.training]
-        return Parts(*reversed(order.split(sizes)))
+        return Parts(*reversed(torch.from_numpy(order).split(sizes)))
 
 
-def check_size(size: Size, name: str, may_be_empty: bool = True) -> None:
+def check_size(size: Size, name: str, may_be_empty: bool = True) -> Size:
+    """`size` as a plain number."""
     if size is None or (size == 0 and may_be_empty):
-        return
+        return size and 0
     if not (0 < size < 1 or (size >= 1 and size % 1 == 0 and repr(size) != "1.0")):
         raise InputError(
             f"{name} must be a number of rows or a fraction between 0 and 1, got {size!r}."
         )
+    return float(size) if size < 1 else int(size)
+
+
+def _sides(wish: Wish, labels: np.ndarray, what: str) -> np.ndarray:
+    """Each row's set. Rows with one label share it, and each label has the same chances."""
+    distinct, which = np.unique(labels, return_inverse=True)
+    counts = _checked(wish, len(distinct), what)
+    sides = np.repeat(np.arange(4), [len(distinct) - sum(counts), *counts])
+    return sides[_shuffled(len(distinct), wish.seed)][which]
+
+
+def _checked(wish: Wish, things: int, what: str) -> tuple[int, int, int]:
+    validation, calibration, test = wish.counts(things)
+    least = 2 if what == "units" else LEAST_TRAINING_ROWS
+    if things - validation - calibration - test < least or validation == 0:
+        raise InputError(
+            f"The table is too small to split: of its {things:,} {what}, {validation:,} validate, "
+            f"{calibration:,} calibrate and {test:,} test, which leaves fewer than {least} to "
+            f"train. Bring more {what}, or lower --data.calibration_size, --data.validation_size "
+            "or --data.test_size."
+        )
+    return validation, calibration, test
+
+
+def _shuffled(count: int, seed: int) -> np.ndarray:
+    # NumPy promises that RandomState never changes, and checkpoints rely on that.
+    return np.random.RandomState(seed % 2**32).permutation(count)
 
 
 def _count(size: Size, rows: int, default: int) -> int:

@@ -12,8 +12,11 @@ import polars as pl
 from cirlight.common import limits
 from cirlight.common.shell import quoted
 from cirlight.errors import InputError, listed, warn
-from cirlight.tables.cells import name_key
+from cirlight.tables.cells import name_key, to_text
 from cirlight.tables.dialect import Dialect
+from cirlight.tables.periods import without_extensions
+
+BLOCK_CELLS = 2**20
 
 
 class Block(NamedTuple):
@@ -42,6 +45,7 @@ class Table:
         length: About how many rows there are.
         dialect: How it is written.
         unit: What `Block.lines` counts.
+        categorical: The columns that the source declares to be categorical.
     """
 
     name: str
@@ -51,6 +55,7 @@ class Table:
     length: int
     dialect: Dialect
     unit: str = "row"
+    categorical: Collection[str] = ()
 
     def whole(self) -> Block:
         """All rows at once."""
@@ -58,7 +63,8 @@ class Table:
         blocks = list(self.blocks())
         if not any(len(block.lines) for block in blocks):
             raise InputError(f"{self.name} has no rows. Give a table with rows of data.")
-        return Block(*(pl.concat(parts) for parts in zip(*blocks, strict=True)))
+        frames, lines = zip(*blocks, strict=True)
+        return Block(_stacked(frames), pl.concat(lines))
 
     def find(self, name: str | int) -> str | None:
         """The column of this name, whatever its case and spacing."""
@@ -110,6 +116,57 @@ class Table:
         for column in self.columns:
             keys.setdefault(name_key(column), []).append(column)
         return keys
+
+
+def block_rows(columns: int) -> int:
+    return max(1024, BLOCK_CELLS // max(1, columns))
+
+
+def typed_table(
+    name: str,
+    columns: list[str],
+    frames: Callable[[], Iterator[pl.DataFrame]],
+    length: int,
+    dialect: Dialect,
+    categorical: Collection[str] = (),
+    unit: str = "row",
+) -> Table:
+    """A table whose columns have types of their own."""
+    limits.check_columns(name, len(columns))
+
+    def blocks() -> Iterator[Block]:
+        first = 1
+        for frame in frames():
+            yield Block(
+                without_extensions(frame), pl.int_range(first, first + len(frame), eager=True)
+            )
+            first += len(frame)
+
+    return Table(
+        name, columns, dialect.header is not False, blocks, length, dialect, unit, categorical
+    )
+
+
+def _stacked(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
+    """A column whose type differs between blocks becomes numbers if it can, and else text."""
+    if all(frame.schema == frames[0].schema for frame in frames):
+        return pl.concat(frames)
+    columns = {}
+    for name in frames[0].columns:
+        parts = [frame.get_column(name) for frame in frames]
+        kinds = {part.dtype for part in parts if part.count()} or {pl.Null()}
+        if len(kinds) > 1 and all(kind.is_numeric() or kind == pl.Boolean for kind in kinds):
+            kinds = {pl.Float64()}
+        elif len(kinds) > 1:
+            kinds = {next((kind for kind in kinds if kind.is_nested()), pl.String())}
+        columns[name] = pl.concat(_as_type(part, *kinds) for part in parts)
+    return pl.DataFrame(columns)
+
+
+def _as_type(part: pl.Series, kind: pl.DataType) -> pl.Series:
+    if part.dtype != kind and (kind.is_nested() or not part.count()):
+        return pl.Series(part.name, [None] * len(part), kind)
+    return to_text(part) if kind == pl.String else part.cast(kind)
 
 
 def distinct(names: Sequence[str]) -> list[str]:

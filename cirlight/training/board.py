@@ -43,8 +43,8 @@ def log_results(
     for logger in trainer.loggers:
         if isinstance(logger, TensorBoardLogger):
             logger.log_hyperparams(settings, scalars, step=step)
-            values = scores.sizes if head.method == "cqr" else scores.steps
-            logger.experiment.add_histogram("calibration/scores", values.double(), step, bins=50)
+            values = (scores.sizes if head.method == "cqr" else scores.steps).double()
+            logger.experiment.add_histogram("calibration/scores", values[values.isfinite()], step, bins=50)
         else:
             logger.log_hyperparams(settings)
             logger.log_metrics(scalars, step)

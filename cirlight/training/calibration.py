@@ -28,7 +28,7 @@ class CIRCalibration(Callback):
 
     It works with any LightningModule that holds a `ConformalHead`. For batches (x, y) or
     (x, y, groups), `module(x)` must return the edges. For other batches, give the module a
-    `calibration_step(batch)` that returns (edges, y) or (edges, y, groups).
+    `calibration_step(batch)` that returns (edges, y), and after them any groups and units.
 
     If the Trainer later loads an epoch's checkpoint to validate, test or predict, those weights
     are calibrated on the same rows.
@@ -167,8 +167,9 @@ def calibrate(trainer: Trainer, module: LightningModule, batches: Iterable) -> N
             part.training = True
         if not parts:
             raise InputError("There are no calibration rows. Give calibration_dataloader() some.")
-        edges, y, *groups = (torch.cat(part) for part in zip(*parts, strict=True))
-        return [head.calibrate(edges, y, None, *groups).state_dict() for head in heads]
+        edges, y, *rest = (None if p[0] is None else torch.cat(p) for p in zip(*parts, strict=True))
+        named: dict[str, Any] = dict(zip(("groups", "units"), rest, strict=False))
+        return [head.calibrate(edges, y, **named).state_dict() for head in heads]
 
     for head, state in zip(heads, on_first_process(trainer, scored), strict=True):
         head.load_state_dict(state)

@@ -10,6 +10,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from cirlight.common.tensors import moved
+from cirlight.conformal.inputs import ONE_TARGET
 from cirlight.errors import InputError, note
 from cirlight.tables import held_out
 from cirlight.tables.dialect import Dialect
@@ -18,7 +19,7 @@ from cirlight.tables.inference import Roles
 from cirlight.tables.reader import Reader
 from cirlight.tables.schema import Schema
 from cirlight.tables.split_table import SplitTable
-from cirlight.tables.splits import Split, check_size
+from cirlight.tables.splits import Split, Wish, check_size
 from cirlight.tables.synthetic import synthetic
 from cirlight.training.batches import Batches, ShuffledBatches, default_batch_size
 
@@ -31,10 +32,14 @@ class TabularDataModule(LightningDataModule):
     test, predict or calibrate.
 
     Args:
-        path: A CSV, Parquet or .xlsx file; from Python, also a frame. Without it, synthetic data.
+        path: A file, or a folder or a pattern of files; from Python, also a frame. Without it,
+            synthetic data.
         target: The column to predict. With no header, columns are 0, 1, …, and -1 is the last.
         ignore: Columns to leave out.
         categorical: Columns whose numbers are labels.
+        unit: A column that says whose rows belong together, such as a patient's or a shop's. The
+            guarantee is then for new units.
+        missing: Further words or numbers that mean "no value".
         calibration_size: A count or a fraction. By default a tenth; a fifth of a small table.
         validation_size: A count or a fraction. By default a tenth.
         test_size: A count or a fraction. By default a tenth; 0 holds no test rows out.
@@ -44,7 +49,7 @@ class TabularDataModule(LightningDataModule):
         rows: The size of the synthetic table.
         symmetry: The probability that a synthetic target's sign is flipped.
         encoding: The file's text encoding, such as cp1252.
-        separator: The character between cells, or 'tab'.
+        separator: The character between cells, 'tab' or 'whitespace'.
         decimal: The decimal mark, '.' or ','.
         header: Whether the file names its columns.
         day_first: Whether 03/04/2024 is in April.
@@ -58,6 +63,8 @@ class TabularDataModule(LightningDataModule):
         *,
         ignore: Sequence[str | int] | str = (),
         categorical: Sequence[str | int] | str = (),
+        unit: str | int | None = None,
+        missing: Sequence[str | int | float] | str | int | float = (),
         calibration_size: int | float | None = None,
         validation_size: int | float | None = None,
         test_size: int | float | None = None,
@@ -74,9 +81,13 @@ class TabularDataModule(LightningDataModule):
         sheet: str | None = None,
     ) -> None:
         super().__init__()
-        check_size(calibration_size, "calibration_size")
-        check_size(validation_size, "validation_size", may_be_empty=False)
-        check_size(test_size, "test_size")
+        calibration_size = check_size(calibration_size, "calibration_size")
+        validation_size = check_size(validation_size, "validation_size", may_be_empty=False)
+        test_size = check_size(test_size, "test_size")
+        if isinstance(target, list | tuple) and len(target) == 1:
+            [target] = target
+        if hasattr(target, "__len__") and not isinstance(target, str):
+            raise InputError(f"target must be the name of one column. {ONE_TARGET}")
         if batch_size is not None and batch_size < 0:
             raise InputError(
                 f"batch_size must be a number of rows, or 0 for all, got {batch_size}."
@@ -88,11 +99,14 @@ class TabularDataModule(LightningDataModule):
         if path is not None and (rows, symmetry) != (10_000, 0):
             raise InputError("rows and symmetry shape the synthetic data. Drop them, or the path.")
         self.path, self.target, self.calibration_path = path, target, calibration_path
-        self._roles = Roles("y" if path is None else target, as_list(ignore), as_list(categorical))
+        self._roles = Roles(
+            "y" if path is None else target, as_list(ignore), as_list(categorical), unit=unit
+        )
         held = calibration_size if calibration_path is None else 0
         self._sizes = validation_size, held, test_size
         self._batch_size, self._seed, self._synthetic = batch_size, seed, (rows, symmetry)
-        self.dialect = Dialect(encoding, separator, decimal, header, day_first, sheet)
+        words = tuple(map(str, as_list(missing)))
+        self.dialect = Dialect(encoding, separator, decimal, header, day_first, sheet, words)
         self._table: SplitTable | None = None
         self._agreed_seed: int | None = None
         self.use_schema(None)
@@ -208,6 +222,8 @@ class TabularDataModule(LightningDataModule):
         split = Split(**state_dict["split"])
         if self._seed is None:
             self._agreed_seed = split.seed
+        if self._table and self._table.fingerprint.split != split:
+            self._table = None  # it was split before the model could say how
         if (self.table.fingerprint.split, self.table.fingerprint.digest) != (
             split,
             state_dict["digest"],
@@ -218,11 +234,8 @@ class TabularDataModule(LightningDataModule):
             )
 
     def _split(self, seed: int) -> SplitTable:
-        def split_of(rows: int) -> Split:
-            return Split.of(rows, seed, *self._sizes)
-
-        source, dialect = self._source(seed), self.dialect
-        table = SplitTable.read(source, dialect, self._roles, split_of, self._handed)
+        source, dialect, wish = self._source(seed), self.dialect, Wish(seed, *self._sizes)
+        table = SplitTable.read(source, dialect, self._roles, wish, self._handed, self._trained_on)
         if self.calibration_path is not None:
             reader = Reader(self.calibration_path, table.schema, True, dialect)
             table.sets["calibration"] = held_out.calibration_rows(reader, [table.fingerprint])
@@ -241,5 +254,5 @@ class TabularDataModule(LightningDataModule):
         return int(os.environ.get("PL_GLOBAL_SEED", 0)) if self._seed is None else self._seed
 
 
-def as_list(names: Sequence[str | int] | str | int) -> list[str | int]:
-    return [names] if isinstance(names, str | int) else list(names)
+def as_list(names: Any) -> list[Any]:
+    return [names] if isinstance(names, str | int | float) else list(names)

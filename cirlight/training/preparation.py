@@ -10,7 +10,7 @@ from torch import Tensor
 from cirlight.common.tensors import CPU
 from cirlight.errors import InputError, warn
 from cirlight.model.fitted import IntervalModel
-from cirlight.model.target import TargetRange
+from cirlight.model.target import TargetRange, note_wild_targets
 from cirlight.tables.schema import Schema
 from cirlight.training.batches import Batches
 from cirlight.training.datamodule import TabularDataModule
@@ -55,8 +55,8 @@ def start(
         model.build(table.schema if table else _numbers(x), target, x, y)
         if trainer.world_size > 1:  # a loader may show each process other rows
             model.load_state_dict(trainer.strategy.broadcast(model.state_dict()))
-    if table is not None:
-        model.remember(table.fingerprint)
+    model.remember(x, table.fingerprint if table else None)
+    note_wild_targets(y)
     model.head.reset()
     model.baseline.reset()
     hand_over(trainer, model, settings["group_by"])

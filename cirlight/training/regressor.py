@@ -212,10 +212,12 @@ class CIRRegressor(LightningModule):
                 self.log_dict(estimate(self.model, edges, y), sync_dist=True, batch_size=1)
         return edges
 
-    def calibration_step(self, batch: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+    def calibration_step(self, batch: tuple[Tensor, Tensor]) -> tuple[Any, ...]:
         x, y = batch
         self.model.description.target.check(y)
         edges, groups = self.model.edges(x), groups_of(self.model.schema, x)
+        if (units := self.model.schema.units_of(x)) is not None:
+            return edges, y, groups, units
         return (edges, y) if groups is None else (edges, y, groups)
 
     def on_test_start(self) -> None:

@@ -209,7 +209,7 @@ def test_a_shift_is_reported_with_a_command_that_mends_it(on, cli):
         ("predict --ckpt_path M --data.path T --output T", "also an input"),
         ("fit --alpha 0.1", "--model.alpha"),
         ("fit homes.csv", "--data.path F"),
-        ("fit --data.path T --data.target town", "the target must be a number"),
+        ("fit --data.path T --data.target town", "The target must be a number"),
         ("fit --data.path T --data.target price --data.ignore id,age", 'write "[id,age]"'),
         ("fit --data.path T --data.target price --data.ignore [no]", "no column 'no'"),
         ("fit --output .", "not a regular file"),

@@ -129,3 +129,59 @@ def test_a_group_gets_what_it_would_get_alone(method, problem, rate):
     for own in (groups == 0, groups == 1):
         alone = ConformalHead(0.4, method, rate).calibrate(edges[own], y[own])
         assert torch.equal(together.interval(edges, groups=groups)[own], alone.interval(edges[own]))
+
+
+@given(problem=problems(), sizes=st.lists(st.integers(1, 4), min_size=24, max_size=24))
+def test_leave_one_out_holds_within_the_small_groups_together(problem, sizes):
+    edges, y = problem
+    groups = torch.arange(24).repeat_interleave(torch.tensor(sizes))[: len(y)]
+    covered = left_out_coverage(ConformalHead(0.3), edges, y, groups=groups)
+    small = covered[groups.bincount()[groups] <= 3]  # 3 others are enough at this alpha
+    if len(small) > 3:
+        assert small.sum() >= needed(0.3, len(small))
+        assert covered.sum() >= needed(0.3, len(covered))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@given(problem=problems(), alpha=ALPHAS, seed=st.integers(0, 99))
+def test_leave_one_unit_out_covers_enough_of_a_unit(method, problem, alpha, seed):
+    edges, y = problem
+    units = torch.randint(9, y.shape, generator=torch.Generator().manual_seed(seed))
+    units[:2], shares = torch.tensor([0, 1]), []
+    for own in (units == unit for unit in units.unique()):
+        head = ConformalHead(alpha, method).calibrate(edges[~own], y[~own], units=units[~own])
+        pairs = zip(head.sets(edges[own]), y[own].double(), strict=True)
+        hits = [bool(((p[:, 0].double() <= t) & (t <= p[:, 1].double())).any()) for p, t in pairs]
+        shares.append(Fraction(sum(hits), len(hits)))
+    assert sum(shares) >= (1 - Fraction(str(alpha))) * len(shares)
+
+
+@given(problem=problems(), alpha=ALPHAS)
+def test_units_of_equal_rows_give_the_threshold_of_one_row_each(problem, alpha):
+    edges, y = problem
+    units = torch.arange(len(y)).repeat_interleave(1 + torch.arange(len(y)) % 7)
+    head = ConformalHead(alpha).calibrate(edges[units], y[units], units=units)
+    assert head.interval(edges).equal(ConformalHead(alpha).calibrate(edges, y).interval(edges))
+
+
+def test_confidence_holds_over_draws_of_units():
+    edges, short = torch.linspace(0, 1, 101).expand(400, -1), 0
+    units = torch.arange(400) // 4
+    for _ in range(200):
+        head = ConformalHead(0.2, "cqr", confidence=0.9)
+        head.calibrate(edges, torch.rand(100)[units], units=units)
+        short += float(head.interval(edges[:1]).diff()) < 0.8
+    assert 0 < short <= 20
+
+
+@pytest.mark.parametrize("method", METHODS)
+@given(problem=problems(), alpha=ALPHAS, negative=st.integers(0, 3))
+def test_stopping_at_zero_costs_no_coverage(method, problem, alpha, negative):
+    edges, y = problem[0].relu(), problem[1].abs()
+    y[:negative] = -y[:negative] / 100 - 1e-30
+    head = ConformalHead(alpha, method)
+    head.never_negative = True
+    assert left_out_coverage(head, edges, y).sum() >= needed(alpha, len(y))
+    if not negative:
+        bounds = head.calibrate(edges, y).interval(edges)
+        assert (bounds >= 0).all() or bounds[:, 1].isinf().all()

@@ -131,14 +131,33 @@ def test_ties_and_atoms_do_not_blow_up_a_set():
     assert ConformalHead(method="cir_set").calibrate(even, y).sets(even)[0].tolist() == [[0, 46]]
 
 
-def test_small_and_new_groups_get_the_pooled_threshold(edges, y):
-    groups = (torch.arange(300) < 5).long()
+def test_small_and_new_groups_are_calibrated_together(edges, y):
+    groups = (torch.arange(300) // 5).masked_fill(torch.arange(300) >= 40, 99)
     head = ConformalHead().calibrate(edges, y, groups=groups)
-    pooled = ConformalHead().calibrate(edges, y).interval(edges)
-    with pytest.warns(CirlightWarning, match="does not hold for '1', '7'"):
-        assert torch.equal(head.interval(edges, groups=7 - 6 * groups), pooled)
+    together = ConformalHead().calibrate(edges[:40], y[:40]).interval(edges)
+    with pytest.warns(CirlightWarning, match="'1', '77'.*needs 9.*covered as a whole"):
+        assert head.interval(edges, groups=1 + 76 * (torch.arange(300) % 2)).equal(together)
     with pytest.warns(CirlightWarning, match="got none"):
-        assert torch.equal(head.interval(edges), pooled)
+        assert head.interval(edges).equal(ConformalHead().calibrate(edges, y).interval(edges))
+
+
+def test_groups_too_small_even_together_get_the_widest_threshold(edges, y):
+    groups = (torch.arange(300) % 3).masked_fill(torch.arange(300) < 5, 9)
+    head = ConformalHead().calibrate(edges, y, groups=groups)
+    with pytest.warns(CirlightWarning, match="Even together"):
+        widest = head.interval(edges, groups=torch.full((300,), 9)).diff()
+    assert widest.isfinite().all()
+    for label in range(3):
+        assert (head.interval(edges, groups=torch.full((300,), label)).diff() <= widest).all()
+
+
+@pytest.mark.parametrize(
+    "computed", [1 - 0.9, 1 - np.float32(0.9), 1 - torch.tensor(0.9), 0.3 - 0.2]
+)
+def test_a_computed_alpha_is_the_typed_one(computed, edges, y):
+    typed = ConformalHead(0.1).calibrate(edges[:9], y[:9])
+    assert ConformalHead(computed).calibrate(edges[:9], y[:9]).interval(edges).equal(typed(edges))
+    assert typed.interval(edges, computed).equal(typed(edges))
 
 
 @every_method

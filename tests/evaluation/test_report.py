@@ -3,19 +3,19 @@ import torch
 from scipy import stats
 
 from cirlight.evaluation import report as module
-from cirlight.evaluation.report import Outcome, Report, likely_coverage
+from cirlight.evaluation.report import Group, Outcome, Report, likely_coverage
 
 
 def outcome(y, low=0.0, high=1.0, groups=None):
     pieces = torch.tensor([[[low, high]]]).expand(len(y), 1, 2)
     groups = torch.zeros(len(y), dtype=torch.int64) if groups is None else groups
-    return Outcome(torch.randn(len(y), 2), y.double(), y, pieces, 2 * pieces, groups)
+    return Outcome(torch.randn(len(y), 2), y.double(), y, pieces, 2 * pieces, groups, groups)
 
 
 def test_totals_are_exact_though_the_sample_is_bounded(monkeypatch):
     monkeypatch.setattr(module, "SAMPLE_ROWS", 1000)
     y = torch.tensor([-1.0] * 100 + [0.5] * 4600 + [3.0] * 300)
-    report = Report(0.1, "cir+", None, 1000, {0: ("a", 995), 1: ("b", 5)})
+    report = Report(0.1, "cir+", None, 1000, {0: Group("a", 995, True), 1: Group("b", 1000, False)})
     for part in y.split(700):
         report.add(outcome(part, groups=(part == 3).long()))
     figures = report.figures()

@@ -38,6 +38,7 @@ def test_every_process_takes_the_split_of_the_first():
     assert sets(data) == sets(TabularDataModule(NUMBERED, "y", seed=3))
 
 
+@pytest.mark.filterwarnings("ignore:.*unlike the training rows")
 def test_nothing_is_fitted_on_held_out_rows():
     """Changing every calibration and test row changes no weight and no encoding."""
     frame = homes(400).drop("id")
@@ -72,9 +73,11 @@ def test_text_that_never_repeats_is_left_out(notes):
     assert model.predict_interval(frame.drop("id", "blank")).equal(model.predict_interval(frame))
 
 
-@pytest.mark.parametrize("spelling", ["{}.5 kg", "{} m²", "{}. März 2020"])
+@pytest.mark.parametrize("spelling", ["{}.5 {}", "{}. März 2020"])
 def test_text_that_was_meant_otherwise_draws_a_warning(spelling):
-    frame = NUMBERED.with_columns(x=pl.Series([spelling.format(i % 30) for i in range(1000)]))
+    frame = NUMBERED.with_columns(
+        x=pl.Series([spelling.format(i % 30, ["kg", "lb"][i % 2]) for i in range(1000)])
+    )
     with pytest.warns(CirlightWarning, match="'x' is read as text, but looks like"):
         TabularDataModule(frame, "y").setup("fit")
 

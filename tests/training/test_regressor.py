@@ -79,6 +79,7 @@ def test_frames_arrays_and_tensors_agree():
         model.predict_interval(array[0])
 
 
+@pytest.mark.filterwarnings("ignore:.*unlike the training rows")
 def test_gaps_and_new_categories_are_counted_in_one_line(model, notes):
     rows = homes(3).with_columns(town=pl.Series(["Oslo", None, "York"]), area=None, sold=None)
     assert model.predict_interval(rows).isfinite().all()
@@ -88,7 +89,7 @@ def test_gaps_and_new_categories_are_counted_in_one_line(model, notes):
 
 
 def test_a_column_in_other_units_draws_a_warning(model):
-    with pytest.warns(CirlightWarning, match="values of 'area' are over ten times"):
+    with pytest.warns(CirlightWarning, match="outside the training range in 'area'"):
         model.predict_interval(homes(9).with_columns(pl.col("area") * 1000))
 
 
@@ -164,6 +165,7 @@ def test_sets_are_at_most_half_as_long_on_two_modes():
 
 
 @pytest.mark.parametrize("ignore", [[], ["town"]])
+@pytest.mark.filterwarnings("ignore:.*unlike the training rows")
 def test_each_group_is_covered(ignore):
     model, data = fit(homes(1500), "price", group_by="Town", data={"ignore": ["id", *ignore]})
     held = data.calibration_dataloader()

@@ -17,6 +17,7 @@ from cirlight.common import limits
 from cirlight.errors import InputError, note
 
 BLOCK_CHARACTERS = 2**21
+FORMATS = "CSV, Parquet, Feather, JSON Lines, ARFF or .xlsx"
 # In a tie, the earlier code page wins.
 CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 932, 936, 949)]
 _MARKS = {
@@ -25,14 +26,27 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+def _zstd(raw: IO[bytes]) -> IO[bytes]:
+    import pyarrow as pa
+
+    return io.BufferedReader(pa.CompressedInputStream(raw, "zstd"))
+
+
+_PACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    **{b"BZh%d1AY&" % level: bz2.open for level in range(1, 10)},
+    b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": _zstd,
+}
 
 
 class TextFile:
     """About `length` lines. `known` holds words to expect in them, which help to decode them."""
 
     def __init__(self, path: Path, encoding: str | None, known: Collection[str]) -> None:
-        self.path = path
+        self.path, self.size = path, path.stat().st_size
         self.length, foreign = self._survey()
         self.encoding = encoding or self._find_encoding(foreign, known)
 
@@ -68,13 +82,9 @@ class TextFile:
                     yield archive.open(self._only_member(archive))
                 else:
                     yield packer(raw) if packer else raw
-        except (
-            EOFError,
-            zlib.error,
-            gzip.BadGzipFile,
-            lzma.LZMAError,
-            zipfile.BadZipFile,
-        ) as error:
+        except (EOFError, zlib.error, OSError, lzma.LZMAError, zipfile.BadZipFile) as error:
+            if getattr(error, "errno", None):  # the system's, and not an unpacker's
+                raise
             raise InputError(
                 f"{self.path} is damaged or cut short ({error}). Copy or export it again."
             ) from None
@@ -93,7 +103,7 @@ class TextFile:
             while block := raw.read(2**22) + raw.readline(4 * limits.LINE_CHARACTERS):
                 self._start = self._start or block[:4096]
                 count, size = count + block.count(b"\n"), size + len(block)
-                limits.check_unpacked(self.path, self.path.stat().st_size, size)
+                limits.check_unpacked(self.path, self.size, size)
                 if block.isascii() or len(foreign) >= 1000:
                     continue
                 if _decodes(block, "utf-8"):
@@ -114,7 +124,7 @@ class TextFile:
         if max(even, odd) > len(start) / 5 > 4 * min(even, odd):
             return "utf-16-le" if odd > even else "utf-16-be"
         if sum(byte < 9 for byte in start) > 4 + len(start) / 200:
-            raise InputError(f"{self.path} is not a table. Give a CSV, Parquet or .xlsx file.")
+            raise InputError(f"{self.path} is not a table. Give a file in {FORMATS}.")
         if not foreign:
             return "utf-8"
         if self._sound > len(foreign) or start.startswith(codecs.BOM_UTF8):

@@ -7,7 +7,7 @@ import polars as pl
 
 from cirlight.common import limits
 from cirlight.errors import InputError, counted, note
-from cirlight.tables.dialect import SAMPLE_ROWS, Dialect, find_header, is_summary
+from cirlight.tables.dialect import SAMPLE_ROWS, Dialect, find_header, is_row_of_units, is_summary
 from cirlight.tables.formats.text import Delimited
 from cirlight.tables.formats.workbook import Sheet
 from cirlight.tables.table import Block, Table, distinct
@@ -27,11 +27,15 @@ def written_table(
             break
     if not sample:
         raise InputError(f"{path} is empty. Give a table with rows of data.")
-    start, named = find_header([cells for _, cells in sample], known, dialect.header)
+    start, named = find_header([cells for _, cells in sample], known, dialect)
     line, first = sample[start]
     if start:
         note(f"Skipped the title above {unit} {line} of {path}.")
     columns = distinct(first) if named else [str(i) for i in range(len(first))]
+    below = [cells for _, cells in sample[start + 1 :]]
+    if named and below and is_row_of_units(below[0], below[1:21], dialect.missing):
+        line = sample[start + 1][0]
+        note(f"Skipped the units in {unit} {line} of {path}.")
 
     def blocks() -> Iterator[Block]:
         """A block waits for the next, because the end of a file is not like its middle."""
@@ -42,11 +46,11 @@ def written_table(
                 kept = rows.filter(_filled(rows))
                 empty, rows = empty + len(rows) - len(kept), kept
             if held is not None and len(rows) > FOOTER_ROWS:
-                yield _columns(held, columns, f"{path}, {unit}")
+                yield to_block(held, columns, f"{path}, {unit}")
                 held = None
             held = rows if held is None else pl.concat([held, rows])
         if held is not None:
-            yield _columns(_without_footer(held, path), columns, f"{path}, {unit}")
+            yield to_block(_without_footer(held, path), columns, f"{path}, {unit}")
         if empty:
             note(f"Skipped {counted(empty, f'empty {unit}')} of {path}.")
 
@@ -72,7 +76,8 @@ def _filled(rows: pl.DataFrame) -> pl.Series:
     return rows["cells"].list.join("").str.contains(r"\S")
 
 
-def _columns(rows: pl.DataFrame, columns: list[str], where: str) -> Block:
+def to_block(rows: pl.DataFrame, columns: list[str], where: str) -> Block:
+    """From each row's `line` and its list of `cells`, of which it must have one for each column."""
     cells, width = pl.col("cells"), len(columns)
     uneven = rows.filter(cells.list.len() != width)
     # Empty cells after the last column are harmless. A short row has lost some, nobody knows where.

@@ -6,7 +6,7 @@ polars' own CSV reader would fill a short row in silence, split `a, "b,c"` in th
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import chain
 from typing import IO
 
@@ -14,7 +14,13 @@ import polars as pl
 
 from cirlight.common import limits
 from cirlight.errors import InputError
-from cirlight.tables.dialect import NO_SEPARATOR, SAMPLE_ROWS, find_separator
+from cirlight.tables.dialect import (
+    NO_SEPARATOR,
+    SAMPLE_ROWS,
+    SPACES,
+    find_separator,
+    split_at_spaces,
+)
 from cirlight.tables.formats.decoding import TextFile
 
 # Unicode reserves this code point, so that no text holds it.
@@ -22,14 +28,14 @@ _JOINT = "\ufdd0"
 
 
 class Delimited:
-    def __init__(self, file: TextFile, separator: str | None) -> None:
+    def __init__(self, file: TextFile, separator: str | None, known: Collection[str]) -> None:
         self._file, self.length = file, file.length
         csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_CHARACTERS))
         with file.open() as stream:
             lines = file.lines(stream)[: 10 * SAMPLE_ROWS]
         declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
         self._skip = int(declared is not None)
-        self.separator = separator or (declared[1] if declared else find_separator(lines))
+        self.separator = separator or (declared[1] if declared else find_separator(lines, known))
 
     def rows(self) -> Iterator[pl.DataFrame]:
         """Blocks of rows, each with its `line` number and its list of `cells`."""
@@ -38,12 +44,14 @@ class Delimited:
                 stream.readline()
             first = 1 + self._skip
             while lines := self._file.lines(stream):
-                if any('"' in line for line in lines):
+                line, count = pl.int_range(first, first + len(lines), eager=True), len(lines)
+                if self.separator == SPACES:
+                    cells = split_at_spaces(pl.Series(lines))
+                elif any('"' in line for line in lines):
                     rows, numbers, count = self._quoted(lines, stream, first)
                     cells, line = pl.Series(rows).str.split(_JOINT), pl.Series(numbers)
                 else:
                     cells = pl.Series(lines).str.strip_suffix("\n").str.split(self.separator)
-                    line, count = pl.int_range(first, first + len(lines), eager=True), len(lines)
                 first += count
                 yield pl.DataFrame({"cells": cells, "line": line})
 

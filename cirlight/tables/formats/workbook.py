@@ -10,6 +10,7 @@ import polars as pl
 
 from cirlight.common import limits
 from cirlight.errors import InputError, note
+from cirlight.tables.formats.frames import spell
 
 
 def is_workbook(path: Path) -> bool:
@@ -20,10 +21,10 @@ def is_workbook(path: Path) -> bool:
 
 
 class Sheet:
-    """One sheet: the one named, or else the first that holds anything."""
+    """One sheet: the one named, or else the first that is shown and holds anything."""
 
     def __init__(self, path: Path, name: str | None) -> None:
-        from python_calamine import CalamineError, CalamineWorkbook
+        from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
         try:
             _check_size(path)
@@ -33,7 +34,8 @@ class Sheet:
             name = name and {sheet.lower(): sheet for sheet in names}.get(name.lower(), name)
             if name is not None and name not in names:
                 raise InputError(f"{path} has no sheet {name!r}. Its sheets: {', '.join(names)}.")
-            for candidate in names if name is None else [name]:
+            shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+            for candidate in shown or names if name is None else [name]:
                 self._sheet = book.get_sheet_by_name(candidate)
                 if self._sheet.height:
                     break
@@ -49,17 +51,9 @@ class Sheet:
             return
         rows, first = self._sheet.iter_rows(), 1
         while block := list(islice(rows, max(1000, 2**18 // self._sheet.width))):
-            cells = pl.Series([[_spell(cell) for cell in row] for row in block])
+            cells = pl.Series([[spell(cell) for cell in row] for row in block])
             yield pl.DataFrame({"cells": cells, "line": range(first, first + len(block))})
             first += len(block)
-
-
-def _spell(cell: object) -> str:
-    """A cell as text. A number keeps its digits, and cannot be mistaken for thousands."""
-    if not isinstance(cell, float):
-        return str(cell)
-    text = repr(cell).removesuffix(".0")
-    return text + "0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
 
 
 def _check_size(path: Path) -> None:

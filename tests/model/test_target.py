@@ -1,0 +1,35 @@
+import numpy as np
+import polars as pl
+import pytest
+
+from cirlight.evaluation.metrics import covered
+from tests.support import fit
+
+
+def line(rows, seed=0):
+    random = np.random.default_rng(seed)
+    a, b = random.uniform(0, 4, (2, rows))
+    return pl.DataFrame({"a": a, "b": b, "y": 3 * a - b + random.normal(0, 0.3, rows)})
+
+
+@pytest.mark.parametrize(("wild", "every"), [(1e9, 100), (-9999, 40), (1e35, 500)])
+def test_wild_targets_are_pointed_out_and_set_no_width(wild, every, notes):
+    frame = line(1500).with_columns(y=pl.when(pl.row_index() % every > 0).then("y").otherwise(wild))
+    model, new = fit(frame, "y", epochs=15)[0], line(1000, 1)
+    bounds = model.predict_interval(new)
+    assert f"such as {wild:.10g}" in notes.text
+    assert covered(bounds, new["y"].to_torch()).float().mean() > 0.86
+    assert bounds.diff().mean() < 1.6  # the noise alone takes 0.99
+
+
+@pytest.mark.parametrize("method", ["cir+", "cir_set", "cqr"])
+def test_no_negative_bound_until_calibration_shows_negative_targets(method, cli):
+    frame = line(400).with_columns(pl.col("y").clip(0))
+    model, _ = fit(frame, "y", method=method, epochs=1, output="m.ckpt")
+    assert model.predict_interval(line(500, 1), alpha=0.02).min() == 0
+
+    shifted = line(500, 2).with_columns(pl.col("y") - 6)
+    shifted.write_csv("t.csv")
+    cli("calibrate", "--ckpt_path", "m.ckpt", "--data.path", "t.csv", "--output", "c.ckpt")
+    bounds = type(model).load_from_checkpoint("c.ckpt").predict_interval(shifted)
+    assert covered(bounds, shifted["y"].to_torch()).float().mean() >= 0.9
