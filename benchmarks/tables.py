@@ -33,10 +33,15 @@ def find(folder: Path, name: str) -> Path | None:
     return next((path for path in paths if path.exists()), None)
 
 
-def real(folder: Path, name: str, seed: int, **settings: Any) -> TabularDataModule:
-    """2,000 calibration rows, 2,000 test rows, and the rest to train and validate."""
+def require(folder: Path, name: str) -> Path:
     if (path := find(folder, name)) is None:
         raise SystemExit(f"{folder} has no {name}.csv, {name}.csv.gz or {name}.parquet.")
+    return path
+
+
+def real(folder: Path, name: str, seed: int, **settings: Any) -> TabularDataModule:
+    """2,000 calibration rows, 2,000 test rows, and the rest to train and validate."""
+    path = require(folder, name)
     target, ignore, held_out = SOURCES[name]
     sizes: dict[str, Any] = {"calibration_size": held_out, "test_size": held_out}
     return TabularDataModule(path, target, ignore=ignore, seed=seed, **sizes, **settings)

@@ -29,6 +29,14 @@ def listed(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(repr(name[:40]) for name in names[:most]) + more
 
 
+def percent(share: float) -> str:
+    """
+    >>> percent(1 - 0.1), percent(1 - 0.025)
+    ('90', '97.5')
+    """
+    return f"{100 * share:.10g}"
+
+
 def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 

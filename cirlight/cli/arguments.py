@@ -17,6 +17,8 @@ _NAMES = (
     "data.calibration_path",
     "data.target",
     "data.unit",
+    "data.time",
+    "data.series",
     "model.group_by",
 )
 _LISTS = ("keep", "data.ignore", "data.categorical", "data.missing")

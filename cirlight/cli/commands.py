@@ -1,4 +1,4 @@
-"""What `predict`, `test` and `calibrate` do, in each process of a run."""
+"""What the commands on a stored model do, in each process of a run."""
 
 import json
 import math
@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-import lightning
 import polars as pl
 from lightning.pytorch import Trainer
 from torch import Tensor
@@ -16,11 +15,15 @@ from tqdm import tqdm
 from cirlight.cli import output as table_output
 from cirlight.cli.console import progress
 from cirlight.common.files import replacing
-from cirlight.errors import InputError, note, warn
-from cirlight.evaluation.assessment import assess
-from cirlight.evaluation.text import percent, render, summary
-from cirlight.model import checkpoint
+from cirlight.errors import InputError, note, percent, warn
+from cirlight.evaluation.assessment import assess, assess_walk
+from cirlight.evaluation.text import render, summary, warn_of_drift
+from cirlight.model import forecasting, frames
+from cirlight.model.fitted import Prediction
+from cirlight.model.walking import check_lead
+from cirlight.tables import ordered
 from cirlight.tables.held_out import rows_to_test
+from cirlight.tables.timeline import Timeline
 from cirlight.training import board, calibration
 from cirlight.training.batches import Batches
 from cirlight.training.datamodule import TabularDataModule
@@ -38,6 +41,7 @@ def predict(
     alpha: float | list[float] | None,
     keep: Sequence[str | int],
     mark_unusual: bool,
+    lead: int | None,
     trainer: Trainer,
 ) -> None:
     model, reader = module.model, data.reader(labelled=False)
@@ -45,47 +49,60 @@ def predict(
     levels = alpha if isinstance(alpha, list) else [alpha or model.head.alpha]
     checks, sets = model.checks(), model.head.method == "cir_set"
     kept = list(dict.fromkeys(reader.table.require(name, "--keep") for name in keep))
-    if clash := set(kept) & {*table_output.bound_names(alphas, sets), *["unusual"] * mark_unusual}:
+    if clash := set(kept) & {*frames.bound_names(alphas, sets), *["unusual"] * mark_unusual}:
         raise InputError(f"--keep names {min(clash)!r}, which predict also writes. Rename it.")
     model.to(trainer.strategy.root_device)
     bar = _row_bar(trainer, reader.table.length, "Predicting")
-    rows = 0
+    asked, rows = [(model.head, each) for each in levels], 0
+    check_lead(model, lead)
+
+    def marked(copied: pl.DataFrame, x: Tensor) -> pl.DataFrame:
+        unusual = pl.Series("unusual", checks.add(x).unusual)
+        table_output.check_kept(copied, output)
+        return pl.DataFrame([*copied, unusual]) if mark_unusual else copied
 
     def parts() -> Iterator[tuple[Tensor, pl.DataFrame]]:
         for block, x in reader.feature_blocks():
-            copied = pl.DataFrame([block.frame[name] for name in kept])
-            unusual = pl.Series("unusual", checks.add(x).unusual)
-            copied = pl.DataFrame([*copied, unusual]) if mark_unusual else copied
-            table_output.check_kept(copied, output)
+            copied = marked(pl.DataFrame([block.frame[name] for name in kept]), x)
             for first in range(0, len(x), PART_ROWS):
                 yield x[first : first + PART_ROWS], copied.slice(first, PART_ROWS)
 
-    def work(part: tuple[Tensor, pl.DataFrame]) -> tuple[pl.DataFrame, list[Tensor]]:
-        median, bounds = model.predict(part[0], [(model.head, each) for each in levels], sets=True)
-        return part[1], [values.cpu() for values in (median, *bounds)]
+    def work(part: tuple[Tensor, pl.DataFrame]) -> tuple[pl.DataFrame, Prediction]:
+        median, bounds = model.predict(part[0], asked, sets=True)
+        return part[1], Prediction(median.cpu(), [pieces.cpu() for pieces in bounds])
 
-    def frames() -> Iterator[pl.DataFrame]:
+    def walked() -> Iterator[tuple[pl.DataFrame, Prediction]]:
+        """Each row needs those before it, so the processes cannot share the work."""
+        timeline = Timeline.read(reader, model.history, kept, need_rows=True)
+        timeline.warn_of_overlap("their intervals flatter it")
+        x, prediction = model.walk(timeline, asked, lead, sets=True)
+        yield marked(timeline.kept, x), prediction
+
+    def written() -> Iterator[pl.DataFrame]:
         nonlocal rows
-        for copied, (median, *pieces) in shared_map(trainer, work, parts()):
-            if sets:
-                yield table_output.set_frame(copied, median, pieces, alphas, rows)
-            else:
-                yield table_output.interval_frame(copied, median, pieces, alphas)
+        results = shared_map(trainer, work, parts()) if model.schema.time is None else walked()
+        for copied, (median, pieces) in results:
+            yield frames.lines(copied, median, pieces, alphas, sets, rows)
             rows += len(median)
             bar.update(len(median))
 
     with bar:
         if trainer.is_global_zero:
-            table_output.write(frames(), output)
+            table_output.write(written(), output)
         else:
-            deque(frames(), maxlen=0)
+            deque(written(), maxlen=0)
     checks.warn(levels)
     shown = ", ".join(f"{percent(1 - each)}%" for each in levels)
     note(f"Wrote {shown} {'sets' if sets else 'intervals'} for {rows:,} rows to {output}")
 
 
 def test(
-    module: CIRRegressor, data: TabularDataModule, output: str | None, remedy: str, trainer: Trainer
+    module: CIRRegressor,
+    data: TabularDataModule,
+    output: str | None,
+    remedy: str,
+    lead: int | None,
+    trainer: Trainer,
 ) -> None:
     model, reader = module.model.to(trainer.strategy.root_device), data.reader(labelled=True)
 
@@ -94,12 +111,18 @@ def test(
             yield from Batches(x, y)
             bar.update(len(y))
 
-    with _row_bar(trainer, reader.table.length, "Testing") as bar:
-        report = assess(model, batches(), partial(shared_map, trainer))
+    check_lead(model, lead)
+    if model.schema.time is not None:
+        found = Timeline.read(reader, model.history)
+        report = assess_walk(model, *ordered.rows_to_test(found, data.fingerprints), lead)
+    else:
+        with _row_bar(trainer, reader.table.length, "Testing") as bar:
+            report = assess(model, batches(), partial(shared_map, trainer))
     if not trainer.is_global_zero:
         return
     figures = report.figures()
     note(render(figures))
+    warn_of_drift(figures)
     if figures["shifted"]:
         warn(
             "Coverage is lower than chance explains, so the data has probably shifted since "
@@ -114,13 +137,41 @@ def test(
 
 
 def calibrate(module: CIRRegressor, data: TabularDataModule, output: str, trainer: Trainer) -> None:
-    calibration.calibrate(trainer, module, data.calibration_dataloader())
+    model = module.model
+    if timed := model.schema.time is not None:
+        model.history, examples = data.later_examples()
+    batches = Batches(*examples) if timed else data.calibration_dataloader()
+    calibration.calibrate(trainer, module, batches)
     if trainer.is_global_zero:
-        module.model.checks().warn()
-        stored = {"pytorch-lightning_version": lightning.__version__, "epoch": 0, "global_step": 0}
-        module.on_save_checkpoint(stored)
-        checkpoint.save(stored, output)
-        note(f"{summary(module.head, {})}\nCheckpoint: {output}")
+        model.checks().warn()
+        module.save(output)
+        note(f"{summary(module.head, {}, timed)}\nCheckpoint: {output}")
+
+
+def forecast(
+    module: CIRRegressor,
+    data: TabularDataModule,
+    output: str,
+    alpha: float | list[float] | None,
+    trainer: Trainer,
+) -> None:
+    model, alphas = (
+        module.model.to(trainer.strategy.root_device),
+        alpha if isinstance(alpha, list) else None,
+    )
+    levels = alpha if isinstance(alpha, list) else [alpha or model.head.alpha]
+    steps, (median, pieces) = forecasting.forecast(model, data.path, levels, data.dialect)
+    if trainer.is_global_zero:
+        lines = frames.lines(steps, median, pieces, alphas, model.head.method == "cir_set")
+        table_output.write([lines], output)
+        note(f"Wrote a forecast of {len(steps):,} rows to {output}")
+
+
+def update(module: CIRRegressor, data: TabularDataModule, output: str, trainer: Trainer) -> None:
+    forecasting.update(module.model.to(trainer.strategy.root_device), data.reader(labelled=True))
+    if trainer.is_global_zero:
+        module.cpu().save(output)
+        note(f"Checkpoint: {output}")
 
 
 def _row_bar(trainer: Trainer, rows: int, title: str) -> tqdm:

@@ -6,12 +6,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import polars as pl
-import torch
-from torch import Tensor
 
 from cirlight.common.files import replacing
 from cirlight.errors import InputError
-from cirlight.evaluation.text import percent
 
 SUFFIXES = (".csv", ".csv.gz", ".tsv", ".parquet", ".pq")
 # A spreadsheet runs a cell that starts so, unless it is a plain number.
@@ -33,41 +30,6 @@ def check_kept(kept: pl.DataFrame, path: str) -> None:
         raise InputError(
             f"CSV cannot hold the column {odd[0]!r}. Write .parquet, or do not keep it."
         )
-
-
-def bound_names(alphas: Sequence[float] | None, sets: bool) -> list[str]:
-    """The columns that follow the kept ones. `alphas` is None unless the user gave a list."""
-    if sets:
-        return ["row", *["alpha"] * (alphas is not None), "lower", "median", "upper"]
-    if alphas is None:
-        return ["lower", "median", "upper"]
-    ends = [f"{end}_{percent(1 - alpha)}" for alpha in alphas for end in ("lower", "upper")]
-    return [*ends, "median"]
-
-
-def interval_frame(
-    kept: pl.DataFrame, median: Tensor, pieces: Sequence[Tensor], alphas: Sequence[float] | None
-) -> pl.DataFrame:
-    """One line for each row."""
-    ends = [bounds[:, 0, end] for bounds in pieces for end in (0, 1)]
-    values = [ends[0], median, ends[1]] if alphas is None else [*ends, median]
-    return _joined(kept, bound_names(alphas, sets=False), values)
-
-
-def set_frame(
-    kept: pl.DataFrame,
-    median: Tensor,
-    pieces: Sequence[Tensor],
-    alphas: Sequence[float] | None,
-    first_row: int,
-) -> pl.DataFrame:
-    """One line for each piece of each row's set."""
-    stacked = torch.stack(list(pieces), 1)  # (rows, alphas, pieces, 2)
-    real = ~stacked[..., 0].isnan()
-    rows, which, _ = real.nonzero().T
-    levels = [] if alphas is None else [torch.tensor(alphas, dtype=torch.float64)[which]]
-    values = [first_row + rows, *levels, stacked[real][:, 0], median[rows], stacked[real][:, 1]]
-    return _joined(kept[rows.numpy()] if kept.width else kept, bound_names(alphas, True), values)
 
 
 def write(frames: Iterable[pl.DataFrame], path: str) -> None:
@@ -99,11 +61,6 @@ def _write_parquet(frames: Iterable[pl.DataFrame], path: Path) -> None:
             pl.scan_parquet(parts, glob=False, low_memory=True).sink_parquet(path)
         except pl.exceptions.ComputeError as error:
             raise OSError(str(error)) from error
-
-
-def _joined(kept: pl.DataFrame, names: list[str], values: list[Tensor]) -> pl.DataFrame:
-    own = [pl.Series(name, value.numpy()) for name, value in zip(names, values, strict=True)]
-    return pl.DataFrame([*kept.get_columns(), *own])
 
 
 def _as_text(frame: pl.DataFrame) -> pl.DataFrame:

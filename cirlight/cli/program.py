@@ -23,6 +23,7 @@ from cirlight.conformal.head import typed_alpha
 from cirlight.conformal.thresholds import METHODS
 from cirlight.errors import InputError
 from cirlight.model import checkpoint
+from cirlight.model.forecasting import other_columns
 from cirlight.training.calibration import CIRCalibration
 from cirlight.training.datamodule import TabularDataModule, as_list
 from cirlight.training.processes import run_everywhere
@@ -33,10 +34,12 @@ COMMANDS = {
     "predict": "Write an interval for each row of a table.",
     "test": "Report how good the intervals are on a table with the target.",
     "calibrate": "Calibrate a checkpoint again, on rows that it was not trained on.",
+    "forecast": "Write the next steps of each series, for a model with a horizon.",
+    "update": "Take in targets that have come in, and move the threshold. Nothing is trained.",
     "export": "Write the calibrated model as ONNX or as a torch.export program.",
 }
 # These --data flags can take effect only in a fit.
-_SPLITTING = {"calibration_path", "unit", "batch_size"} | {
+_SPLITTING = {"calibration_path", "unit", "time", "horizon", "series", "batch_size"} | {
     f"{name}_size" for name in ("calibration", "validation", "test")
 }
 # These act only at the end of a fit, so a resumed fit may change them.
@@ -94,8 +97,13 @@ class CirlightCLI(LightningCLI):
             return
         add("--ckpt_path", type=str, required=True, help="The checkpoint to load.")
         add("--output", type=str | None, required=name != "test", help="The file to write.")
-        if name == "predict":
+        if name in ("predict", "forecast"):
             add("--alpha", type=float | list[float] | None, help="Another miscoverage, or a list.")
+        elif name != "update":
+            add("--alpha", type=float | None, help="Another miscoverage.")
+        if name in ("predict", "test"):
+            add("--lead", type=int | None, help="For a backtest: hold targets back so many steps.")
+        if name == "predict":
             add("--keep", type=list[str | int] | str, default=[], help="Columns to copy, as [a,b].")
             add(
                 "--mark_unusual",
@@ -103,8 +111,6 @@ class CirlightCLI(LightningCLI):
                 default=False,
                 help="Mark rows unlike those trained on.",
             )
-        else:
-            add("--alpha", type=float | None, help="Another miscoverage.")
         if name == "calibrate":
             add("--method", type=str | None, help=f"Another method: {', '.join(METHODS)}.")
         if name != "export":
@@ -168,15 +174,18 @@ class CirlightCLI(LightningCLI):
         elif best := checkpoint.load(path).get("callbacks", {}).get("CIRCalibration"):
             with checkpoint.damaged(path):  # a run that did not end keeps its best weights there
                 module.load_state_dict(best["weights"])
-        self.datamodule.use_schema(module.model.schema, module.model.description.fingerprints)
+        model = module.model
+        self.datamodule.use_schema(
+            model.schema, model.description.fingerprints, None, model.history
+        )
         return module
 
     def _check_output(self) -> None:
         flags = self.config
         if flags.output is None:
             return
-        suffixes = {"predict": SUFFIXES, "export": (".onnx", ".pt2")}.get(self.command)
-        if suffixes:
+        formats = {"predict": SUFFIXES, "forecast": SUFFIXES, "export": (".onnx", ".pt2")}
+        if suffixes := formats.get(self.command):
             check_suffix(flags.output, suffixes)
         elif flags.output.lower().endswith((*SUFFIXES, ".xlsx")):
             wanted = ".json" if self.command == "test" else ".ckpt"
@@ -184,6 +193,7 @@ class CirlightCLI(LightningCLI):
                 f"The output {flags.output} is named like a table. End it in {wanted}."
             )
         inputs = [flags.get(key) for key in ("ckpt_path", "data.path", "data.calibration_path")]
+        inputs = inputs[self.command == "update" :]  # a model may be updated in place
         configs = [config.absolute for config in flags.get("config") or () if config]
         check_output(flags.output, [*inputs, *configs])
 
@@ -217,15 +227,18 @@ class CirlightCLI(LightningCLI):
             self._fit()
             return
         flags, model, data, output = self.config, self.model, self.datamodule, self.config.output
-        alpha = flags.alpha
+        alpha = flags.get("alpha")
         if isinstance(alpha, list):
             alpha = list(dict.fromkeys(map(typed_alpha, alpha))) or None
         elif alpha is not None:
             alpha = typed_alpha(alpha)
         if self.command == "predict":
-            columns = as_list(flags.keep), flags.mark_unusual
+            columns = as_list(flags.keep), flags.mark_unusual, flags.lead
             work = partial(commands.predict, model, data, output, alpha, *columns)
             run_everywhere(self.trainer, work)
+            return
+        if self.command == "forecast":
+            run_everywhere(self.trainer, partial(commands.forecast, model, data, output, alpha))
             return
         head = model.head
         model.model.configure(
@@ -237,9 +250,13 @@ class CirlightCLI(LightningCLI):
             export(model.model, output)
         elif self.command == "test":
             remedy = shell.calibrate_command(flags.ckpt_path, data.path, self._dialect_flags())
-            run_everywhere(self.trainer, partial(commands.test, model, data, output, remedy))
+            run_everywhere(
+                self.trainer, partial(commands.test, model, data, output, remedy, flags.lead)
+            )
         else:
-            run_everywhere(self.trainer, partial(commands.calibrate, model, data, output))
+            run_everywhere(
+                self.trainer, partial(getattr(commands, self.command), model, data, output)
+            )
 
     def _fit(self) -> None:
         trainer = self.trainer
@@ -253,6 +270,10 @@ class CirlightCLI(LightningCLI):
         table = [] if self.datamodule.path is None else ["--data.path", "new.csv"]
         words = ["predict", "--ckpt_path", path, *table, "--output", "intervals.csv"]
         lines = [f"Checkpoint:   {path}", f"Predict:      {shell.command(*words)}"]
+        if self.model.model.schema.past is not None:
+            future = ["--data.path", "future.csv"] * bool(other_columns(self.model.model))
+            words = ["forecast", "--ckpt_path", path, *future, "--output", "forecast.csv"]
+            lines.append(f"Forecast:     {shell.command(*words)}")
         if isinstance(trainer.logger, TensorBoardLogger):
             logs = os.path.dirname(folder).removeprefix(os.getcwd() + os.sep)
             lines.append(f"TensorBoard:  tensorboard --logdir {shell.quoted(logs)}")

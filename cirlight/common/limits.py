@@ -11,6 +11,7 @@ CELL_CHARACTERS = 1_000_000
 LINE_CHARACTERS = 16_000_000
 SHEET_CELLS = 200_000_000
 HIDDEN_SIZE = 16_384
+HORIZON = 1000
 BINS = 10_000
 WEIGHTS = 1_000_000_000
 # A compressed file may unpack to this many bytes, or to this many times its size if that is more.

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from cirlight.common.tensors import Stored, from_tensor, to_tensor
 from cirlight.conformal import inputs, ranks
-from cirlight.conformal.scores import Scores, Targets
-from cirlight.conformal.thresholds import METHODS, Calibration, family_of
+from cirlight.conformal.scores import Scores
+from cirlight.conformal.thresholds import METHODS, Calibration, family_of, score
+from cirlight.conformal.tracking import Tracker
 from cirlight.errors import InputError, warn
 
 
@@ -44,8 +45,8 @@ class ConformalHead(Stored):
         if self.confidence is not None and self.confidence < 0.5:
             warn(f"confidence={confidence:g} adds nothing. Did you mean {1 - self.confidence:g}?")
         self._calibration: Calibration | None = None
-        # Set by a model whose training targets had none below 0.
-        self.never_negative = False
+        # A model sets these, for `Calibration`.
+        self.never_negative, self.leads = False, 1
 
     def extra_repr(self) -> str:
         return f"alpha={self.alpha}, method={self.method!r}, calibrated={self.calibrated}"
@@ -94,12 +95,8 @@ class ConformalHead(Stored):
         units = None if units is None else inputs.check_labels(units, "units", rows)
         self.configure(alpha, self.method, self.rate, self.confidence)
 
-        family = family_of(self.alpha, self.method, self.rate, bins)
-        targets = inputs.bracket(y, edges)
-        steps, sizes = edges.new_empty(rows, dtype=torch.int32), torch.empty_like(targets.up)
-        for at, block in inputs.blocks(edges):
-            steps[at], sizes[at] = family.score(block, Targets(targets.down[at], targets.up[at]))
-        negative = int((y < 0).sum()) if self.never_negative else None
+        steps, sizes = score(family_of(self.alpha, self.method, self.rate, bins), edges, y)
+        negative = negative = int((y < 0).sum()) if self.never_negative else None
         if negative == 1:
             # Had this row been the new one, the bounds would have stopped at 0 and missed it.
             # The guarantee stays exact if it counts as a miss here too.
@@ -107,7 +104,7 @@ class ConformalHead(Stored):
             steps[lone], sizes[lone] = steps.max(), torch.inf
         scores = Scores.sort(steps, sizes, groups=groups, units=units)
         self._calibration = Calibration(
-            self.alpha, self.method, self.rate, bins, scores, negative == 0
+            self.alpha, self.method, self.rate, bins, scores, negative == 0, self.leads
         )
         return self
 
@@ -132,15 +129,49 @@ class ConformalHead(Stored):
         """
         return unpad(self._predict(edges, alpha, groups, sets=True))
 
+    def update(self, edges: Any, y: Any, groups: Any = None) -> "ConformalHead":
+        """Take in targets that have come in. Misses widen later intervals, and hits narrow them.
+
+        The rows are judged against the threshold in force, so pass all that were predicted since
+        the last update. On any sequence, the share of misses then tends to alpha or less.
+
+        >>> edges, y = torch.linspace(0, 1, 101).expand(99, -1), torch.arange(1, 100) / 100
+        >>> head = ConformalHead().calibrate(edges, y)
+        >>> before = head.interval(edges[:1]).diff()
+        >>> bool(head.update(edges, 3 * y).interval(edges[:1]).diff() > before)
+        True
+        """
+        self.check_can_move()
+        fitted = self.calibration.following([self.alpha])
+        edges = inputs.check_edges(edges, fitted.bins)
+        y = inputs.check_column(y, "y", edges.shape[0])
+        if groups is None and fitted.scores.groups is not None:
+            raise InputError("The head was calibrated with groups. Pass them to update too.")
+        self.adopt(fitted.walk(edges, y, self._checked_groups(groups, len(y)))[0])
+        return self
+
+    def check_can_move(self) -> None:
+        if self.confidence is not None or self.calibration.scores.units is not None:
+            setting = "units" if self.confidence is None else "confidence"
+            raise InputError(
+                f"A threshold with {setting} cannot be updated: it would move to a long-run share "
+                "of rows, and lose that promise. Calibrate on the new rows instead."
+            )
+
+    def adopt(self, calibration: Calibration) -> None:
+        self._calibration = calibration
+
+    def _checked_groups(self, groups: Any, rows: int) -> Tensor | None:
+        if groups is not None and self.calibration.scores.groups is None:
+            raise InputError("The head was calibrated without groups. Pass them to calibrate.")
+        return None if groups is None else inputs.check_labels(groups, "groups", rows)
+
     def _predict(self, edges: Any, alpha: float | None, groups: Any, sets: bool) -> Tensor:
         fitted = self.calibration
         edges = inputs.check_edges(edges, fitted.bins)
         alpha = ranks.check_alpha(self.alpha) if alpha is None else typed_alpha(alpha)
-        if groups is not None:
-            if fitted.scores.groups is None:
-                raise InputError("The head was calibrated without groups. Pass them to calibrate.")
-            groups = inputs.check_labels(groups, "groups", edges.shape[0])
-        elif fitted.scores.groups is not None:
+        groups = self._checked_groups(groups, edges.shape[0])
+        if groups is None and fitted.scores.groups is not None:
             warn(
                 "The head was calibrated with groups and got none: these intervals use the pooled "
                 "threshold, and the guarantee within each group does not hold. Pass groups.",
@@ -166,16 +197,23 @@ class ConformalHead(Stored):
     def stored_tensors(self) -> dict[str, Tensor]:
         if (fitted := self._calibration) is None:
             return {}
-        keys = ("alpha", "method", "rate", "bins", "never_negative")
+        keys = ("alpha", "method", "rate", "bins", "never_negative", "leads")
         family = {key: getattr(fitted, key) for key in keys}
-        settings = {"family": family, "alpha": self.alpha, "confidence": self.confidence}
+        settings: dict[str, Any] = {
+            "family": family,
+            "alpha": self.alpha,
+            "confidence": self.confidence,
+        }
+        if fitted.tracker is not None:
+            settings["tracker"] = fitted.tracker.to_dict()
         return {"settings": to_tensor(settings), **fitted.scores.parts()}
 
     def restore_tensors(self, state: dict[str, Tensor]) -> None:
         self.reset()
         if own := {key: state.pop(key).cpu() for key in list(state)}:
             settings = from_tensor(own.pop("settings"))
-            fitted = Calibration(**settings["family"], scores=Scores(**own))
+            tracker = Tracker.from_dict(settings["tracker"]) if "tracker" in settings else None
+            fitted = Calibration(**settings["family"], scores=Scores(**own), tracker=tracker)
             self.configure(settings["alpha"], fitted.method, fitted.rate, settings["confidence"])
             self._calibration = fitted
 

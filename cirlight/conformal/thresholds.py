@@ -1,17 +1,21 @@
 """From scores to a threshold for any alpha, confidence and group, and from that to intervals."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from cirlight.conformal import inputs, ranks
-from cirlight.conformal.choice import Choice, choose, needed
-from cirlight.conformal.scores import Scores, Threshold
+from cirlight.conformal.choice import NO_GROUP, Choice, choose, needed
+from cirlight.conformal.ladder import Ladder
+from cirlight.conformal.scores import Scores, Targets, Threshold
 from cirlight.conformal.sets import Sets
 from cirlight.conformal.tails import Tails
+from cirlight.conformal.tracking import Tracker
 from cirlight.conformal.windows import Windows
 from cirlight.errors import listed, warn
 
@@ -26,11 +30,23 @@ def family_of(alpha: float, method: str, rate: float, bins: int) -> Windows | Se
     return Windows(ranks.anchor_size(alpha, rate, bins), plus=method == "cir+")
 
 
+def score(family: Windows | Sets | Tails, edges: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's step and size."""
+    targets = inputs.bracket(y, edges)
+    steps, sizes = edges.new_empty(len(y), dtype=torch.int32), torch.empty_like(targets.up)
+    for at, block in inputs.blocks(edges):
+        steps[at], sizes[at] = family.score(block, Targets(targets.down[at], targets.up[at]))
+    return steps, sizes
+
+
 @dataclass(frozen=True)
 class Calibration:
     """Scores, with the settings that defined them. Predictions must use the same ones.
 
-    With `never_negative`, finite bounds stop at 0.
+    Attributes:
+        never_negative: Whether finite bounds stop at 0.
+        leads: A group's label is a multiple of this, plus its lead less 1.
+        tracker: How far later targets have moved the threshold, if they have.
     """
 
     alpha: float
@@ -39,23 +55,35 @@ class Calibration:
     bins: int
     scores: Scores
     never_negative: bool = False
+    leads: int = 1
+    tracker: Tracker | None = None
+    # Choices and the ladder, which follow from the scores alone.
+    derived: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @cached_property
     def family(self) -> Windows | Sets | Tails:
         return family_of(self.alpha, self.method, self.rate, self.bins)
 
     def choice(self, alpha: float, confidence: float | None) -> Choice:
-        known = self.__dict__.setdefault("_choices", {})
+        known = self.derived
         if (choice := known.get((alpha, confidence))) is None:
             if len(known) > 1000:
                 known.clear()
             choice = known[alpha, confidence] = choose(self.scores, alpha, confidence)
         return choice
 
+    @property
+    def ladder(self) -> Ladder:
+        if (ladder := self.derived.get("ladder")) is None:
+            ladder = self.derived["ladder"] = Ladder(self.scores, self.bins, self.method != "cqr")
+        return ladder
+
     def threshold(
         self, alpha: float, confidence: float | None, groups: Tensor | None = None
     ) -> Threshold | None:
         """The threshold, for each row if there are `groups`; None when it is infinite."""
+        if self.tracker is not None:
+            return self._tracked(self.tracker, alpha, groups)
         scores, choice = self.scores, self.choice(alpha, confidence)
         if (overall := choice.overall.place) is None:
             return None
@@ -63,7 +91,9 @@ class Calibration:
             step = int(scores.steps[overall])
             return Threshold(step, float(scores.sizes[overall]), (step, step))
         labels, which = groups.cpu().unique(return_inverse=True)
-        at = [choice.place(label) for label in labels.tolist()]
+        # A group may be too small for a lower alpha. Its interval must not shrink for that.
+        usual = self.choice(max(alpha, self.alpha), confidence)
+        at = [max(choice.place(label), usual.place(label)) for label in labels.tolist()]
         steps, sizes = scores.steps[at].long(), scores.sizes[at]
         return Threshold(steps[which], sizes[which], (int(steps.min()), int(steps.max())))
 
@@ -77,7 +107,7 @@ class Calibration:
         """Say if the bounds are infinite, or if one of these groups has no guarantee of its own."""
         choice, labels = self.choice(alpha, confidence), [] if groups is None else groups.unique()
         what = "calibration rows" if self.scores.units is None else "calibration units"
-        if choice.overall.place is None:
+        if choice.overall.place is None and self.tracker is None:
             asked = f"alpha={alpha:g}" + (f" with confidence {confidence:g}" if confidence else "")
             least, count = needed(self.scores, alpha, confidence), choice.overall.among
             warn(
@@ -110,6 +140,75 @@ class Calibration:
             else:
                 result[at] = self._floored(kernel(block, threshold.of(at, block)))
         return result[:, None] if sets and result.ndim == 2 else result
+
+    def following(self, alphas: Iterable[float], least: float = 0) -> "Calibration":
+        """Ready to walk at these alphas, and at those already followed, down to `least`."""
+        return replace(self, tracker=(self.tracker or Tracker()).following(alphas, least))
+
+    def walk(
+        self,
+        edges: Tensor,
+        y: Tensor,
+        groups: Tensor | None,
+        times: np.ndarray | None = None,
+        lead: int = 1,
+    ) -> tuple["Calibration", np.ndarray]:
+        """The calibration after these targets, and each row's (n, alphas) positions before them.
+
+        A target may be NaN. `times` and `lead` are those of `Tracker.walk`.
+        """
+        assert self.tracker is not None
+        unknown, negative = y.isnan(), (y < 0).cpu().numpy()
+        scores = score(self.family, edges, y.masked_fill(unknown, 0))
+        positions = self.ladder.positions(*scores)
+        positions[unknown.cpu().numpy()] = np.nan
+        if self.never_negative:
+            positions[negative] = np.inf
+        keys, starts = self._starts(self.tracker, groups, len(y), lead)
+        tracker, shifts = self.tracker.walk(keys, times, positions[:, None] - starts, lead)
+        stops = self.never_negative and not negative.any()
+        return replace(self, tracker=tracker, never_negative=stops), starts + shifts
+
+    def moved(self, positions: np.ndarray, alpha: float) -> Threshold:
+        """The threshold of rows at these (n, alphas) positions. A smaller alpha's is no lower."""
+        assert self.tracker is not None
+        alphas, nested = self.tracker.alphas, np.maximum.accumulate(positions, 1)
+        if alpha in alphas:
+            return self.ladder.threshold(nested[:, alphas.index(alpha)])
+        ends = [1.0, *alphas, 0.0]
+        columns = [np.minimum(0, nested[:, 0]), *nested.T, nested[:, -1] + 0.01]
+        i = sum(other > alpha for other in ends) - 1
+        share = (ends[i] - alpha) / (ends[i] - ends[i + 1])
+        return self.ladder.threshold(columns[i] + share * (columns[i + 1] - columns[i]))
+
+    def _tracked(self, tracker: Tracker, alpha: float, groups: Tensor | None) -> Threshold:
+        if groups is None or len(groups) == 0:
+            one = self.moved(self._starts(tracker, None, 1)[1] + tracker.now(NO_GROUP), alpha)
+            return Threshold(one.steps[0], float(one.size), one.steps)
+        labels, which = groups.cpu().unique(return_inverse=True)
+        keys, starts = self._starts(tracker, labels, len(labels))
+        shifts = np.stack([tracker.now(key) for key in keys.tolist()])
+        return self.moved((starts + shifts)[which.numpy()], alpha)
+
+    def _starts(
+        self, tracker: Tracker, groups: Tensor | None, rows: int, lead: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's track, and the (n, alphas) positions that calibration gave it.
+
+        Small groups share a track. After a gap, a row starts from the position for its longer
+        lead, and takes the track of the `lead` that is walked.
+        """
+        choices = [self.choice(alpha, None) for alpha in tracker.alphas]
+        if groups is None:
+            starts = [self.ladder.start(choice.overall.place) for choice in choices]
+            return np.full(rows, NO_GROUP), np.tile(starts, (rows, 1))
+        labels, which = np.unique(groups.cpu().numpy(), return_inverse=True)
+        table = [[self.ladder.start(c.place(k)) for c in choices] for k in labels.tolist()]
+        later = labels % self.leads if lead is None else min(lead, self.leads) - 1
+        keys = labels - labels % self.leads + later
+        own = np.isin(keys, list(self.choice(self.alpha, None).own))
+        keys = np.where(own, keys, NO_GROUP + 1 + later)
+        return keys[which], np.array(table).reshape(-1, len(choices))[which]
 
     def _floored(self, bounds: Tensor) -> Tensor:
         return bounds.clamp(min=0) if self.never_negative else bounds

@@ -8,11 +8,14 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
+from torch import Tensor
 
+from cirlight.errors import percent
 from cirlight.evaluation.metrics import covered
 from cirlight.evaluation.report import Outcome
-from cirlight.evaluation.text import number, percent
+from cirlight.evaluation.text import number
 from cirlight.tables.schema import Schema
 
 BAND, HIT, MISS = "#8fb8de", "#1d3557", "#d1495b"
@@ -62,6 +65,41 @@ def by_group(groups: Sequence[dict[str, Any]], level: float) -> Figure:
     return _coverages("Coverage by group", "group and its rows", names, largest, level)
 
 
+def over_time(periods: Sequence[dict[str, Any]], level: float) -> Figure:
+    names = [period["from"][:16].replace(" ", "\n") for period in periods]
+    return _coverages("Coverage over time", "start of each period", names, periods, level)
+
+
+def by_lead(leads: Mapping[int, dict[str, Any]], level: float) -> Figure:
+    return _coverages(
+        "Coverage by lead", "steps ahead", list(map(str, leads)), [*leads.values()], level
+    )
+
+
+def fan(
+    times: np.ndarray, y: np.ndarray, median: Tensor, bands: Mapping[float, Tensor], name: str
+) -> Figure:
+    """A series, and the forecast of its last rows. `bands` has their bounds at each level."""
+    figure, axes = _canvas("A forecast, and what followed", "", name)
+    ahead = times[-len(median) :]
+    for i, (level, bounds) in enumerate(sorted(bands.items(), reverse=True)):
+        shade: dict[str, Any] = {
+            "color": BAND,
+            "alpha": 0.35 + 0.3 * i,
+            "label": f"{percent(level)}%",
+        }
+        if len(ahead) > 1:
+            axes.fill_between(ahead, *bounds.T.cpu(), linewidth=0, **shade)
+        else:
+            axes.vlines(ahead, *bounds.T.cpu(), linewidth=8, **shade)
+    axes.plot(times, y, color=HIT, linewidth=1, label="actual")
+    axes.plot(ahead, median.cpu(), ".-", color=MISS, linewidth=1, markersize=2, label="median")
+    if times.dtype.kind == "M":
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    figure.legend(loc="outside lower center", ncols=5, frameon=False, fontsize=8)
+    return figure
+
+
 def pixels(figure: Figure) -> np.ndarray:
     """The figure as a (height, width, 3) image."""
     canvas = FigureCanvasAgg(figure)
@@ -79,7 +117,7 @@ def _coverages(
     axes.axhline(level, color="grey", linestyle="--")
     axes.vlines(range(len(rows)), low, high, color=BAND, linewidth=6)
     axes.scatter(range(len(rows)), [row["coverage"] for row in rows], color=HIT, zorder=3)
-    axes.set_xticks(range(len(rows)), names, parse_math=False, fontsize=7 if len(rows) > 6 else 10)
+    axes.set_xticks(range(len(rows)), names, parse_math=False, fontsize=6 if len(rows) > 5 else 9)
     return figure
 
 

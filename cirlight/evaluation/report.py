@@ -70,6 +70,7 @@ class Report:
         self.sample: Outcome | None = None
         self._totals: dict[int, Tensor] = defaultdict(lambda: torch.zeros(8, dtype=torch.float64))
         self._keys, self._random = torch.empty(0), torch.Generator().manual_seed(0)
+        self.walk: dict[str, Any] = {}
         self._unit_rows, self._unit_hits = Counter[int](), Counter[int]()
 
     def add(self, outcome: Outcome) -> None:
@@ -94,6 +95,23 @@ class Report:
             self._unit_hits.update(outcome.units[columns[1]].tolist())
         self._keep_sample(outcome)
 
+    def add_walk(self, lead: int, times: Any, hits: Tensor, widths: Tensor, still: int) -> None:
+        """The same rows in time order, and how many the threshold would have covered unmoved."""
+        periods = torch.arange(len(hits)).tensor_split(max(1, min(8, len(hits) // 50)))
+        r = ranks.rank(self.calibration_rows, self.alpha)
+        self.walk = {
+            "lead": lead,
+            "coverage_without_updates": still / len(hits),
+            "p_value_without_updates": ranks.chance_of_covering_at_most(
+                still, len(hits), r, self.calibration_rows
+            ),
+            "by_time": [
+                {"from": times[int(rows[0])], "to": times[int(rows[-1])]}
+                | coverage(len(rows), float(hits[rows].sum()), float(widths[rows].sum()))
+                for rows in periods
+            ],
+        }
+
     def figures(self) -> dict[str, Any]:
         """The report as plain numbers. docs/reference.md defines each."""
         assert self.sample is not None
@@ -109,12 +127,13 @@ class Report:
                 "units": tested,
                 "calibration_units": self.calibration_units,
                 "unit_coverage": sum(shares) / tested,
-                "coverage_interval": _coverage(tested, covered, 0)["coverage_interval"],
+                "coverage_interval": coverage(tested, covered, 0)["coverage_interval"],
             }
         chance = self._chance(covered, tested, self.calibration_units or self.calibration_rows)
         return {
-            **_coverage(rows, hits, width),
+            **coverage(rows, hits, width),
             **by_unit,
+            **self.walk,
             "alpha": self.alpha,
             "method": self.method,
             "calibration_rows": self.calibration_rows,
@@ -138,7 +157,7 @@ class Report:
 
     def _group(self, label: int) -> dict[str, Any]:
         name, _, own = self.groups[label]
-        return {"group": name, **_coverage(*self._totals[label][:3].tolist()), "guaranteed": own}
+        return {"group": name, **coverage(*self._totals[label][:3].tolist()), "guaranteed": own}
 
     def _chance(self, hits: int, rows: int, calibrated: int) -> float:
         """The chance of so few hits without a shift, over both the test and calibration rows."""
@@ -174,7 +193,7 @@ def by_width(bounds: Tensor, y: Tensor) -> list[dict[str, Any]]:
     # Equal widths are shuffled, or a file sorted by its target would sort them too.
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
     fifths = order[widths[order].argsort(stable=True)].tensor_split(min(5, len(y)))
-    return [_coverage(len(f), int(hits[f].sum()), float(widths[f].sum())) for f in fifths]
+    return [coverage(len(f), int(hits[f].sum()), float(widths[f].sum())) for f in fifths]
 
 
 def likely_coverage(rows: int, alpha: float) -> tuple[float, float]:
@@ -183,7 +202,7 @@ def likely_coverage(rows: int, alpha: float) -> tuple[float, float]:
     return ranks.beta_quantile(0.025, r, rows + 1 - r), ranks.beta_quantile(0.975, r, rows + 1 - r)
 
 
-def _coverage(rows: float, hits: float, width: float) -> dict[str, Any]:
+def coverage(rows: float, hits: float, width: float) -> dict[str, Any]:
     """With the exact 95% confidence interval of Clopper and Pearson."""
     n, k = int(rows), int(hits)
     return {

@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 from cirlight.conformal.head import ConformalHead
+from cirlight.errors import percent, warn
 from cirlight.evaluation.report import likely_coverage
 
 
-def summary(head: ConformalHead, figures: dict[str, Any]) -> str:
+def summary(head: ConformalHead, figures: dict[str, Any], timed: bool = False) -> str:
     scores, choice = head.calibration.scores, head.calibration.choice(head.alpha, head.confidence)
     count, what = choice.overall.among, "rows" if scores.units is None else "units"
     if head.confidence is None:
@@ -15,8 +16,11 @@ def summary(head: ConformalHead, figures: dict[str, Any]) -> str:
         promise = f"the true coverage probably lies between {low:.1%} and {high:.1%}"
     else:
         promise = f"with {percent(head.confidence)}% confidence, the true coverage reaches it"
+    if timed:
+        count = max(pick.among for pick in (choice.shared, *choice.own.values())) or count
+        promise = "the threshold follows the targets, so that share is covered in the long run"
     lines = [f"Calibrated for {percent(1 - head.alpha)}% on {count:,} {what}: {promise}."]
-    if choice.own and head.confidence is None:
+    if choice.own and head.confidence is None and not timed:
         least = min(pick.among for pick in choice.own.values())
         low, high = likely_coverage(least, head.alpha)
         lines.append(f"In the smallest group, of {least:,} {what}: {low:.1%} to {high:.1%}.")
@@ -26,6 +30,10 @@ def summary(head: ConformalHead, figures: dict[str, Any]) -> str:
             f"On {figures['rows']:,} held-out rows: coverage {figures['coverage']:.1%}, "
             f"mean {size} {number(figures['mean_width'])}."
         )
+    if "lead" in figures:
+        lines.append(
+            f"Without updates, {figures['coverage_without_updates']:.1%} would have been covered."
+        )
     return "\n".join(lines)
 
 
@@ -33,16 +41,17 @@ def render(figures: dict[str, Any]) -> str:
     """The report as a table to read."""
     sets = figures["method"] == "cir_set"
     length = "Mean total length" if sets else "Mean width"
-    slab = figures["worst_slab_coverage"]
+    slab, more = figures["worst_slab_coverage"], {}
+    if "units" in figures:
+        more["Coverage of a unit"] = f"{figures['unit_coverage']:.1%}  ({figures['units']:,} units)"
+    if "lead" in figures:
+        more["Without updates"] = f"{figures['coverage_without_updates']:.1%}"
+        more["Lead"] = str(figures["lead"])
     rows = {
         "Rows": f"{figures['rows']:,}",
         "Coverage": f"{figures['coverage']:.1%}  (95% confidence: {_span(figures)}; "
         f"promised: {percent(1 - figures['alpha'])}%)",
-        **(
-            {"Coverage of a unit": f"{figures['unit_coverage']:.1%}  ({figures['units']:,} units)"}
-            if "units" in figures
-            else {}
-        ),
+        **more,
         length: number(figures["mean_width"]),
         **({"Mean number of pieces": f"{figures['mean_pieces']:.2f}"} if sets else {}),
         "Mean width with CQR": number(figures["cqr_mean_width"]),
@@ -55,6 +64,8 @@ def render(figures: dict[str, Any]) -> str:
     lines = [f"{label:<23}{value}" for label, value in rows.items()]
     names = ["narrowest", "narrow", "middle", "wide", "widest"]
     lines += _table("By width", list(zip(names, figures["by_width"], strict=False)))
+    if "by_time" in figures:
+        lines += _table("By time, from", [(row["from"][:19], row) for row in figures["by_time"]])
     groups = sorted(figures["by_group"], key=lambda group: -group["rows"])
     if groups:
         named = [(_printable(g["group"]) + " *" * (not g["guaranteed"]), g) for g in groups[:30]]
@@ -69,14 +80,6 @@ def render(figures: dict[str, Any]) -> str:
 def number(value: float) -> str:
     """Four significant digits, with no exponent for everyday sizes."""
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
-
-
-def percent(share: float) -> str:
-    """
-    >>> percent(1 - 0.1), percent(1 - 0.025)
-    ('90', '97.5')
-    """
-    return f"{100 * share:.10g}"
 
 
 def _table(title: str, rows: list[tuple[str, dict[str, Any]]]) -> list[str]:
@@ -94,3 +97,14 @@ def _span(row: dict[str, Any]) -> str:
 
 def _printable(name: str) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in name[:20])
+
+
+def warn_of_drift(figures: dict[str, Any]) -> None:
+    """Misses come in runs over time, so chance alone is not enough to call it a drift."""
+    still = figures.get("coverage_without_updates", 1)
+    if still < 1 - 1.5 * figures.get("alpha", 1) and figures["p_value_without_updates"] < 0.001:
+        warn(
+            f"The data drifts: left as it was, the threshold would have covered only {still:.0%} "
+            "of these rows. Pass on the targets as they come in, in the file to predict or with "
+            "cirlight update."
+        )

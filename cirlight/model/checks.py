@@ -8,37 +8,49 @@ from torch import Tensor
 
 from cirlight.conformal.choice import NO_GROUP
 from cirlight.conformal.head import ConformalHead
+from cirlight.errors import counted, note
 from cirlight.model.ranges import Ranges, UnusualRows
 from cirlight.tables.schema import Schema
 
 
 def groups_of(schema: Schema, x: Tensor) -> Tensor | None:
-    """Each row's group: its category's code, or one more for a missing value."""
-    if schema.group is None:
-        return None
-    codes, count = x[:, schema.group], len(schema.features[schema.group].categories)
-    known = (codes >= 0) & (codes < count)
-    labels = codes.masked_fill(~known, count).long()
-    return labels.masked_fill(~known & ~codes.isnan(), NO_GROUP)
+    """Each row's group: its category's code, or one more for a missing value.
+
+    With a horizon, each lead of each group is a group.
+    """
+    labels, count = None, 0
+    if schema.group is not None:
+        codes, count = x[:, schema.group], len(schema.features[schema.group].categories)
+        known = (codes >= 0) & (codes < count)
+        labels = codes.masked_fill(~known, count).long()
+        labels = labels.masked_fill(~known & ~codes.isnan(), count + 1 if schema.past else NO_GROUP)
+    if schema.past is None:
+        return labels
+    later = x[:, schema.position("lead")].long() - 1
+    return later if labels is None else labels * schema.past.horizon + later
 
 
 def group_names(schema: Schema) -> dict[int, str]:
-    if schema.group is None:
-        return {}
-    names = [*schema.features[schema.group].categories, "(gap)"]
-    return {**dict(enumerate(names)), NO_GROUP: "(unseen)"}
+    names = [] if schema.group is None else [*schema.features[schema.group].categories, "(gap)"]
+    if schema.past is None:
+        return {**dict(enumerate(names)), NO_GROUP: "(unseen)"} if names else {}
+    starts = [f"{name}, " for name in (*names, "(unseen)")] if names else [""]
+    leads = range(1, schema.past.horizon + 1)
+    return dict(enumerate(f"{start}lead {lead}" for start in starts for lead in leads))
 
 
 class RowChecks:
     """`unusual` marks the rows of the latest block that are unlike the training rows."""
 
     def __init__(self, schema: Schema, head: ConformalHead, ranges: Ranges | None) -> None:
-        self._schema, self._head = schema, head
+        self._schema, self._head, self._beyond = schema, head, 0
         self._groups = torch.empty(0, dtype=torch.int64)
         self._rows = UnusualRows(schema, ranges or Ranges.guessed(schema, 1))
 
     def add(self, x: Tensor) -> Self:
         self.unusual = self._rows.add(x)
+        if self._schema.past is not None:  # its first feature is log(age ÷ lead)
+            self._beyond += int((x[:, self._schema.position("past")] > 0).sum())
         if (groups := groups_of(self._schema, x)) is not None:
             self._groups = torch.cat([self._groups, groups.cpu()]).unique()
         return self
@@ -46,5 +58,10 @@ class RowChecks:
     def warn(self, alphas: Iterable[float] = ()) -> None:
         head, names = self._head, group_names(self._schema)
         self._rows.warn()
+        if self._beyond:
+            note(
+                f"{counted(self._beyond, 'row')} came more steps after the last known target than "
+                "the horizon, where the intervals may be too narrow."
+            )
         for alpha in alphas or [head.alpha]:
             head.calibration.warn(alpha, head.confidence, self._groups if names else None, names)

@@ -35,6 +35,11 @@ class Program(nn.Module):
     def __init__(self, model: IntervalModel) -> None:
         super().__init__()
         self.model, head = model.require_calibration(), model.head
+        if model.schema.past is not None:
+            raise InputError(
+                "A model with a horizon cannot be exported: its features come from the stored "
+                "history. Use cirlight forecast, or the checkpoint from Python."
+            )
         fitted, names = head.calibration, group_names(model.schema)
         # One threshold for each group, after that of rows in no known group.
         labels = torch.tensor([NO_GROUP, *(label for label in names if label >= 0)])

@@ -1,11 +1,13 @@
 """The fitted model: the only path from rows to intervals."""
 
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,11 +20,14 @@ from cirlight.errors import InputError
 from cirlight.model.checks import RowChecks, groups_of
 from cirlight.model.ranges import Ranges
 from cirlight.model.target import TargetRange
+from cirlight.model.walking import Asked, Walk, check_lead
 from cirlight.network.encoding import Kinds
 from cirlight.network.mlp import Network, Shape, network_for, new_network
 from cirlight.tables.fingerprint import Fingerprint
-from cirlight.tables.reader import read_features
+from cirlight.tables.history import History
+from cirlight.tables.reader import Reader, is_matrix, read_features
 from cirlight.tables.schema import Schema
+from cirlight.tables.timeline import Timeline
 
 # Rows per forward pass. Fixed, so that results do not depend on the hardware.
 BLOCK_ROWS = 4096
@@ -81,7 +86,7 @@ class IntervalModel(Stored):
         super().__init__()
         self.shape, self.head, self.baseline = shape, head, ConformalHead(method="cqr")
         self.configure(head.alpha, head.method, head.confidence)
-        self.source = "FILE"
+        self.source, self.history = "FILE", History()
         self._description: Description | None = None
 
     @property
@@ -106,8 +111,8 @@ class IntervalModel(Stored):
             [i for i, column in used.items() if column.kind == "date"],
             {i: len(column.categories) for i, column in used.items() if column.kind == "category"},
         )
-        self.network = new_network(self.shape, x, y, kinds)
         self._describe(Description(schema, target))
+        self.network = new_network(self.shape, x, self.relative(x, y), kinds)
 
     def remember(self, x: Tensor, table: Fingerprint | None) -> None:
         """Keep in mind that the weights are trained on these rows, and on their table."""
@@ -123,7 +128,20 @@ class IntervalModel(Stored):
 
     def forward(self, x: Tensor, dropout: float = 0) -> Tensor:
         """The edges for a matrix of raw features, as the head sees them."""
-        return self.description.target.shape(self.network(x, dropout))
+        return self.absolute(x, self.network(x, dropout))
+
+    def relative(self, x: Tensor, y: Tensor) -> Tensor:
+        """The targets as the network learns them. With a horizon, they are relative to the past."""
+        if (at := self.schema.position("level")) is None:
+            return y
+        return ((y.reshape(-1).to(x.device) - x[:, at]) / x[:, at + 1]).clamp(-1e30, 1e30).float()
+
+    def absolute(self, x: Tensor, edges: Tensor) -> Tensor:
+        """From the network's edges to those that the head sees."""
+        if (at := self.schema.position("level")) is not None:
+            edges = torch.addcmul(x[:, at, None], edges.to(x.device).double(), x[:, at + 1, None])
+            edges = edges if self.description.target.float64 else edges.float()
+        return self.description.target.shape(edges)
 
     def edges(self, x: Tensor) -> Tensor:
         """The edges that scores and intervals are made from, for any number of rows."""
@@ -134,9 +152,7 @@ class IntervalModel(Stored):
     ) -> Tensor:
         return self.description.target.finish(head.calibration.apply(edges, threshold, sets))
 
-    def predict(
-        self, x: Tensor, asked: Sequence[tuple[ConformalHead, float]], sets: bool = False
-    ) -> Prediction:
+    def predict(self, x: Tensor, asked: Asked, sets: bool = False) -> Prediction:
         """The (n, 2) bounds or (n, pieces, 2) `sets` of each head and alpha, with no warning."""
         groups = groups_of(self.require_calibration().schema, x)
         limits = [h.calibration.threshold(alpha, h.confidence, groups) for h, alpha in asked]
@@ -151,12 +167,52 @@ class IntervalModel(Stored):
         medians, *bounds = (torch.cat(parts) for parts in zip(*blocks, strict=True))
         return Prediction(medians, bounds)
 
-    def intervals(self, rows: Any, alpha: float | None, sets: bool) -> Tensor:
+    def walk(
+        self,
+        timeline: Timeline,
+        asked: Asked,
+        lead: int | None = None,
+        sets: bool = False,
+        rows: np.ndarray | None = None,
+    ) -> tuple[Tensor, Prediction]:
+        """The features and the prediction of each of these rows, by default of all."""
+        rows = np.arange(len(timeline.y)) if rows is None else rows
+        order = np.lexsort((timeline.series[rows], timeline.steps[rows]))
+        walk = Walk(self.require_calibration(), timeline, asked, check_lead(self, lead), sets)
+        parts = list(zip(*(stretch[1:4] for stretch in walk.through(rows[order])), strict=True))
+        back = torch.from_numpy(order.argsort())
+        x, medians, *bounds = (
+            torch.cat(p)[back] for p in (*parts[:2], *zip(*parts[2], strict=True))
+        )
+        return x, Prediction(medians, bounds)
+
+    def read(self, rows: Any) -> Tensor:
+        """The raw features of anything that holds rows; with a horizon, at lead 1."""
+        if self.schema.past is None or is_matrix(rows, self.schema):
+            return read_features(rows, self.schema)
+        return Timeline.read(Reader(rows, self.schema, False), self.history).features()
+
+    def intervals(self, rows: Any, alpha: float | None, sets: bool, lead: int | None) -> Tensor:
         """Read anything that holds rows, predict, and warn of what should not be trusted."""
-        alpha = self.head.alpha if alpha is None else typed_alpha(alpha)
-        x = read_features(rows, self.require_calibration().schema)
-        self.checks().add(x).warn([alpha])
-        return self.predict(x, [(self.head, alpha)], sets).bounds[0]
+        asked = [(self.head, self.head.alpha if alpha is None else typed_alpha(alpha))]
+        schema = self.require_calibration().schema
+        if schema.time is None or (schema.past and is_matrix(rows, schema) and lead is None):
+            check_lead(self, lead)
+            prediction = self.predict(x := read_features(rows, schema), asked, sets)
+        else:
+            timeline = Timeline.read(Reader(rows, schema, False), self.history)
+            timeline.warn_of_overlap("their intervals flatter it")
+            x, prediction = self.walk(timeline, asked, lead, sets)
+        self.checks().add(x).warn([asked[0][1]])
+        return prediction.bounds[0]
+
+    def sharing_weights(self) -> "IntervalModel":
+        """A copy whose heads and history can change without changing this one's."""
+        other = IntervalModel(self.shape, copy.copy(self.head))
+        other.baseline.adopt(self.baseline.calibration)
+        other.network, other.history = self.network, self.history
+        IntervalModel._describe(other, self.description)
+        return other
 
     def checks(self) -> RowChecks:
         return RowChecks(self.require_calibration().schema, self.head, self.description.ranges)
@@ -170,7 +226,9 @@ class IntervalModel(Stored):
         return self
 
     def stored_tensors(self) -> dict[str, Tensor]:
-        return {"description": self.description.tensor} if self.built else {}
+        history = self.history.tensors if self.history.names or self.history.files else {}
+        tensors = {f"history.{name}": tensor for name, tensor in history.items()}
+        return {"description": self.description.tensor, **tensors} if self.built else {}
 
     def restore_tensors(self, state: dict[str, Tensor]) -> None:
         """Build the network that the state describes, so that torch can then fill it."""
@@ -178,6 +236,8 @@ class IntervalModel(Stored):
             return
         if not self.built or not self.description.tensor.equal(stored.cpu()):
             self._describe(Description.from_dict(from_tensor(stored)))
+        past = {k[8:]: state.pop(k) for k in list(state) if k.startswith("history.")}
+        self.history = History.from_tensors(past) if past else History()
         own = {k.removeprefix("network."): v for k, v in state.items() if k.startswith("network.")}
         old = self.network.state_dict() if hasattr(self, "network") else {}
         # An optimiser may hold the parameters, so they stay if the state fits them.
@@ -188,7 +248,9 @@ class IntervalModel(Stored):
 
     def _describe(self, description: Description) -> None:
         self._description = description
-        self.head.never_negative = self.baseline.never_negative = description.target.never_negative
+        for head in (self.head, self.baseline):
+            head.never_negative = description.target.never_negative
+            head.leads = description.schema.past.horizon if description.schema.past else 1
 
     def _blocks(self, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """Runs of rows with their edges, which do not depend on the rows beside them."""

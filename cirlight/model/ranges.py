@@ -60,6 +60,9 @@ class Ranges:
         for i in schema.inputs:
             column, values = schema.features[i], x[:, i].double().numpy()
             everyone, known = (v[np.isfinite(v)] for v in (values, values[own]))
+            if not column.is_read or i == schema.time or (schema.past and i == schema.past.series):
+                entries.append((0.0, [-math.inf, math.inf], [[0.0, 1.0]] * 2, 0.0, False))
+                continue  # later times and new series are what such a model is for
             if column.kind == "category":
                 counts = np.unique(known[known >= 0], return_counts=True)[1]
                 once, twice = (counts == 1).sum() + (known < 0).sum(), (counts == 2).sum()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cirlight.common.tensors import device_for
 from cirlight.errors import InputError, counted, note
-from cirlight.network.scales import tame_range
+from cirlight.network.scales import needs_float64, tame_range
 
 
 @dataclass(frozen=True)
@@ -24,12 +24,14 @@ class TargetRange:
         lower, upper: The declared limits.
         never_negative: Whether no training target was below 0.
         whole: Whether all were whole numbers.
+        float64: Whether float32 would blur them.
     """
 
     lower: float | None = None
     upper: float | None = None
     never_negative: bool = False
     whole: bool = False
+    float64: bool = False
 
     def __post_init__(self) -> None:
         low, high = self._limits
@@ -42,9 +44,8 @@ class TargetRange:
         """With what these training targets show. Without `whole`, nothing is rounded."""
         self.check(y)
         never_negative = self.lower is None and bool(y.min() >= 0)
-        return TargetRange(
-            self.lower, self.upper, never_negative, whole and bool((y % 1 == 0).all())
-        )
+        whole = whole and bool((y % 1 == 0).all())
+        return TargetRange(self.lower, self.upper, never_negative, whole, needs_float64(y))
 
     def check(self, y: Tensor) -> None:
         (low, high), y = self._limits, y.cpu()

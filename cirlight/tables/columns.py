@@ -9,7 +9,7 @@ import polars as pl
 from cirlight.common import shell
 from cirlight.errors import InputError, counted, listed, note, warn
 from cirlight.tables import cells, dates, hashing, quantities
-from cirlight.tables.schema import UNSEEN, Column
+from cirlight.tables.schema import Column
 from cirlight.tables.table import Block, Table
 
 # "1.234" and "1,234" are each a different number in another country.
@@ -73,13 +73,18 @@ class ColumnReader:
         if coded and column.kind in ("category", "date"):
             return block.cells(name).cast(pl.Float64).fill_nan(None)
         if column.kind == "category":
-            text = cells.to_category(raw)
-            codes = text.cast(column.codes, strict=False).to_physical().cast(pl.Float64)
-            return codes.set(codes.is_null() & text.is_not_null(), UNSEEN)
+            return column.encode(raw)
         if column.kind == "date":
             return self._dates(block, name, column, raw)
         numbers = self._numbers(block, name, column, raw).fill_nan(None)
         return numbers * self._factor(name, column, numbers)
+
+    def require_times(self, block: Block, name: str, times: pl.Series) -> None:
+        if len(bad := (~times.is_finite().fill_null(False)).arg_true()):
+            raise InputError(
+                f"{self.table.locate(block, name, bad[0])} is no time, and each row needs one. "
+                "Fill it in, or drop the row."
+            )
 
     def units(self, raw: pl.Series) -> pl.Series:
         """A hash of each label. A row with none is a unit of its own."""

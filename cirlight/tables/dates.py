@@ -15,7 +15,7 @@ _EITHER_ORDER = rf"^(?<day>\d\d?)[-/.] ?(?<month>\d\d?)[-/.] ?{_YEAR}{_TIME}$"
 _ONE_ORDER = [
     rf"^(?<year>\d{{4}})[-/.](?<month>\d\d?)[-/.](?<day>\d\d?){_TIME}$",
     rf"^(?<year>(?:19|20)\d\d)(?<month>\d\d)(?<day>\d\d){_TIME}$",
-    rf"^(?<year>(?:19|20)\d\d)[-/](?<month>0[1-9]|1[0-2])(?<day>){_TIME}$",
+    rf"^(?<year>(?:19|20)\d\d)[-/]?(?<month>0[1-9]|1[0-2])(?<day>){_TIME}$",
     rf"^{_WEEKDAY}{_DAY}\.?[- /]?{_NAME},?[- /]?{_YEAR}{_TIME}$",
     rf"^{_WEEKDAY}{_NAME} {_DAY},? {_YEAR}{_TIME}$",
     rf"^{_NAME}[- ](?<year>\d{{4}})(?<day>){_TIME}$",
@@ -24,7 +24,7 @@ _ONE_ORDER = [
 
 def is_date(text: pl.Series) -> pl.Series:
     """Whether each clean cell is a date, in either order of day and month; null if missing."""
-    if not text.str.contains(r"\d[-/. a-z].*\d|[a-z].*\d{4}|\d{8}").any():
+    if not text.str.contains(r"\d[-/. a-z].*\d|[a-z].*\d{4}|\d{6}").any():
         return text.str.len_bytes() < 0
     found = to_days(text, True).is_not_null() | to_days(text, False).is_not_null()
     return found.set(text.is_null(), None)
@@ -67,6 +67,15 @@ def from_serial(text: pl.Series) -> pl.Series:
         for pattern in (r"^([1-9]\d{4}(?:[.,]\d+)?)$", r"^(\d{12,13})(?:\.0)?$")
     )
     return (serial - 25_569).fill_null(stamp / 86_400_000)
+
+
+def zone_of(column: pl.Series) -> str:
+    """The zone of a column of times: its own, UTC if its text gives offsets, or none."""
+    if column.dtype == pl.String:
+        return "UTC" * bool(
+            column.str.contains(r"(?i)\d:\d\d\S* ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$").any()
+        )
+    return getattr(column.dtype, "time_zone", None) or ""
 
 
 def from_temporal(column: pl.Series) -> pl.Series:

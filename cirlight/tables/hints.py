@@ -1,4 +1,4 @@
-"""Columns that may not be the features that they seem: identifiers, and units."""
+"""Columns that may not be the features that they seem: identifiers, units and times."""
 
 import re
 from collections.abc import Mapping
@@ -63,6 +63,14 @@ def note_unit(labels: Mapping[str, pl.Series], features: Mapping[str, np.ndarray
             f"{name!r} looks like a unit, such as a patient or a shop, with {each:,.1f} rows for "
             "each value. If you will predict for new ones, the intervals hold only with "
             f"--data.unit {quoted(name)}"
+        )
+
+
+def note_time(dated: list[str]) -> None:
+    if dated:
+        note(
+            f"The rows are split at random, though {dated[0]!r} holds dates. If you will predict "
+            f"for later dates, split them in time order: --data.time {quoted(dated[0])}"
         )
 
 

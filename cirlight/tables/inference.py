@@ -17,9 +17,10 @@ from cirlight.common import limits
 from cirlight.conformal.inputs import ONE_TARGET
 from cirlight.errors import InputError, listed, note
 from cirlight.network.scales import needs_float64
-from cirlight.tables import cells, hints
+from cirlight.tables import cells, dates, hints
+from cirlight.tables.clock import Clock
 from cirlight.tables.columns import ColumnReader, magnitudes
-from cirlight.tables.kinds import column_of
+from cirlight.tables.kinds import column_of, time_column
 from cirlight.tables.reader import to_matrix
 from cirlight.tables.schema import Column, Schema
 from cirlight.tables.table import Block
@@ -35,10 +36,14 @@ class Roles(NamedTuple):
     categorical: Sequence[str | int]
     group_by: str | None = None
     unit: str | int | None = None
+    time: str | int | None = None
+    series: str | int | None = None
+    horizon: int | None = None
 
     @property
     def names(self) -> list[str]:
-        named = [self.target, self.group_by, self.unit, *self.ignore, *self.categorical]
+        named = [self.target, self.group_by, self.unit, self.time, self.series]
+        named += [*self.ignore, *self.categorical]
         return [str(name) for name in named if name is not None]
 
     def fitting(self, schema: Schema) -> Schema:
@@ -55,12 +60,23 @@ class Roles(NamedTuple):
                         f"{name!r} cannot be {role}: the model was trained with it as a {kind} "
                         "feature. Drop that setting, or fit anew."
                     )
-        known = [cells.name_key(c.name) for c in schema.features if c.kind == "unit"]
-        if self.unit is not None and [cells.name_key(str(self.unit))] != known:
-            raise InputError(
-                f"The model was not trained with {self.unit!r} as its unit. Drop --data.unit, or "
-                "fit anew."
-            )
+        past = schema.past
+        known = {
+            "unit": schema.position("unit"),
+            "time": schema.time,
+            "series": past and past.series,
+        }
+        for role, at in known.items():
+            if (given := getattr(self, role)) is not None and (
+                not isinstance(at, int)
+                or cells.name_key(str(given)) != cells.name_key(schema.names[at])
+            ):
+                raise InputError(
+                    f"The model was not trained with {given!r} as its {role}. Drop --data.{role}, "
+                    "or fit anew."
+                )
+        if self.horizon not in (None, past and past.horizon):
+            raise InputError("The model has another horizon. Drop --data.horizon, or fit anew.")
         if not schema.named or self.target is None or str(self.target).lstrip("-").isdigit():
             return schema
         source = [str(self.target) if n == schema.target.name else n for n in schema.source]
@@ -89,29 +105,43 @@ class Draft:
 
     def __init__(self, columns: ColumnReader, block: Block, target: Column, roles: Roles) -> None:
         self._reader, self._block, self._target = columns, block, target
+        self._horizon = roles.horizon
         table = columns.table
         ignored = {table.require(name, "--data.ignore") for name in roles.ignore}
         labelled = {table.require(name, "--data.categorical") for name in roles.categorical}
-        group, unit = (
+        group, unit, time, series = (
             None if name is None else table.require(name, flag)
-            for name, flag in ((roles.group_by, "--model.group_by"), (roles.unit, "--data.unit"))
+            for name, flag in (
+                (roles.group_by, "--model.group_by"),
+                (roles.unit, "--data.unit"),
+                (roles.time, "--data.time"),
+                (roles.series, "--data.series"),
+            )
         )
-        if target.name in {*ignored, *labelled, group, unit}:
+        special = {group, unit, time, series}
+        if target.name in {*ignored, *labelled, *special}:
             raise InputError(
                 f"{target.name!r} is the target, so it cannot also be ignored, categorical, the "
-                "group or the unit. Take it out of those settings."
+                "group, the unit, the time or the series. Take it out of those settings."
+            )
+        if time is not None and time in {*labelled, group, series}:
+            raise InputError(
+                f"{time!r} is the time, so it cannot also be categorical, the group or the series. "
+                "Take it out of those settings."
             )
         if unit is not None and unit == group:
             raise InputError(
                 f"{unit!r} cannot be both the unit and group_by: a new unit has no calibration "
                 "rows of its own. Group by a column that many units share."
             )
-        index = set(_INDEX_NAMES) & set(table.columns) - {target.name, group, unit, *labelled}
+        index = set(_INDEX_NAMES) & set(table.columns) - {target.name, *special, *labelled}
         if index - ignored:
             note(f"Left out the index column {listed(sorted(index))}.")
-        left_out = {target.name, *ignored, *index} - {group, unit}
+        left_out = {target.name, *ignored, *index} - special
         self._group, self._hidden = group, group in ignored
-        self._chosen = {*labelled, *table.categorical, group}
+        self._chosen, self._time = {*labelled, *table.categorical, group, series} - {time}, time
+        self._withheld = {name for name in (time, series) if name in ignored}
+        self._withheld |= {time} if time and roles.horizon else set()
 
         self._columns: list[Column] = []
         self._values: dict[str, pl.Series] = {}  # for a category, its cells in one spelling
@@ -120,18 +150,28 @@ class Draft:
             if name == unit or name in self._chosen:
                 column = Column(name, "unit" if name == unit else "category")
             else:
-                column = column_of(name, raw)
+                column = (time_column if name == time else column_of)(name, raw)
             text = column.kind == "category"
             values = cells.to_category(raw) if text else columns.parse(block, name, column)
-            if column.kind == "number" and values.is_in([0.0, 1.0]).all() and not column.suffix:
+            if name == time:
+                columns.require_times(block, name, values)
+            elif column.kind == "number" and values.is_in([0.0, 1.0]).all() and not column.suffix:
                 column = replace(column, kind="boolean" if values.count() else "unused")
             self._columns.append(column)
             self._values[name] = values
         self.units = None if unit is None else self._values[unit].to_numpy()
         self.telling = self._telling()
-        if unit is None:
-            labels = {n: v for n, v in self._values.items() if n != group}
-            labels |= {n: block.cells(n) for n in ignored if columns.is_readable(block.cells(n))}
+        self.times = None if time is None else self._values[time].to_numpy()
+        self.series = (
+            None if series is None else cells.to_text(columns.cells(block, series)).alias(series)
+        )
+        if unit is None and time is None:
+            spare = {
+                n: block.cells(n) for n in sorted(ignored) if columns.is_readable(block.cells(n))
+            }
+            guessed = [column_of(name, raw[:100], quiet=True) for name, raw in spare.items()]
+            hints.note_time([c.name for c in (*self._columns, *guessed) if c.kind == "date"])
+            labels = {n: v for n, v in self._values.items() if n != group} | spare
             hints.note_unit(labels, self.telling)
 
     def fitted(self, training: Tensor) -> tuple[Schema, Tensor]:
@@ -158,14 +198,19 @@ class Draft:
             hidden=self._hidden,
             missing=list(table.dialect.missing),
         )
-        if not schema.inputs:
+        if self._time is not None:
+            at, raw = names.index(self._time), self._block.cells(self._time)
+            clock = Clock(features[at].kind == "date", zone=dates.zone_of(raw))
+            withheld = sorted(map(names.index, self._withheld))
+            schema = replace(schema, time=at, clock=clock, withheld=withheld)
+        if not schema.inputs and not self._horizon:
             raise InputError(
                 f"{table.name} has no column to predict {self._target.name!r} from. Check "
                 "--data.ignore, and --data.separator if it should have more columns."
             )
         x = to_matrix(values, torch.float64)
         # Dates are days: float32 keeps them to a few minutes, which can be too coarse.
-        if self.units is not None or any(map(needs_float64, x[training[:100_000]].T)):
+        if self.units is not None or self._time or any(map(needs_float64, x[training[:100_000]].T)):
             return replace(schema, float64=True), x
         return schema, x.float()
 
@@ -177,6 +222,8 @@ class Draft:
             if column.kind == "category":
                 if not _hardly_repeats(values.drop_nulls()):
                     telling[name] = values.rank("dense").cast(pl.Float64).to_numpy()
+            elif name == self._time:
+                continue
             elif column.kind == "number" and hints.is_identifier(name, values.to_numpy()):
                 note(f"{name!r} looks like an identifier. If it is one, add it to --data.ignore.")
             elif column.kind not in ("unused", "unit"):

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from cirlight.errors import warn
+from cirlight.errors import InputError, warn
 from cirlight.tables import cells, dates, quantities
 from cirlight.tables.columns import plain_numbers
 from cirlight.tables.schema import Column
@@ -62,3 +62,16 @@ def column_of(name: str, raw: pl.Series, quiet: bool = False) -> Column:
                 f"{name!r} is read as text, but looks like {what} such as {text.min()!r}. {remedy}."
             )
     return Column(name, "category")
+
+
+def time_column(name: str, raw: pl.Series) -> Column:
+    """As a time, 20240131 and 202401 are dates."""
+    column = column_of(name, raw, quiet=True)
+    if column.kind == "number" and dates.is_date(cells.to_category(raw.unique())).all():
+        return Column(name, "date")
+    if column.kind not in ("date", "number", "duration"):
+        raise InputError(
+            f"The time {name!r} must hold dates or numbers, and holds text such as "
+            f"{str(raw.drop_nulls()[0])[:40]!r}. Write dates as 2024-01-31."
+        )
+    return column

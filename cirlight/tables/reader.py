@@ -12,9 +12,10 @@ from torch import Tensor
 
 from cirlight.conformal.inputs import as_tensor
 from cirlight.errors import InputError, counted, listed, note, warn
+from cirlight.tables.cells import to_text
 from cirlight.tables.columns import ColumnReader
 from cirlight.tables.dialect import Dialect
-from cirlight.tables.schema import UNSEEN, Column, Schema
+from cirlight.tables.schema import COMPUTED, UNSEEN, Column, Schema
 from cirlight.tables.sources import open_table
 from cirlight.tables.table import Block, Table
 
@@ -54,6 +55,16 @@ class Reader:
             yield self._features(kept), y
         self._finish(need_rows=True)
 
+    def targets(self, block: Block) -> np.ndarray:
+        """NaN where a row has none, or if the table has no such column."""
+        target, name = self.schema.target, self._columns.target
+        if not name:
+            return np.full(len(block.lines), np.nan)
+        return _finite_target(self._columns, block, name, target).to_numpy()
+
+    def text(self, block: Block, position: int) -> pl.Series:
+        return to_text(self._columns.cells(block, self._names[self.schema.names[position]]))
+
     def whole(self) -> tuple[Tensor, Tensor]:
         """All rows that have a target."""
         return without_total(*(torch.cat(p) for p in zip(*self.labelled_blocks(), strict=True)))
@@ -87,24 +98,31 @@ class Reader:
             note(f"Filled in {' and '.join(filled)}.")
 
     def _values(self, block: Block, column: Column) -> pl.Series:
-        if column.kind == "unused" or column.name not in self._names:
+        if not column.is_read or column.name not in self._names:
             empty = pl.repeat(None, len(block.lines), dtype=pl.Float64, eager=True)
             return self._columns.units(empty) if column.kind == "unit" else empty
         values = self._columns.parse(block, self._names[column.name], column)
+        if self.schema.time is not None and column is self.schema.features[self.schema.time]:
+            self._columns.require_times(block, self._names[column.name], values)
         self._missing[column.name] += len(values) - int(values.is_finite().sum())
         if column.kind == "category":
             self._unseen[column.name] += int((values == UNSEEN).sum())
         return values
 
 
-def read_features(rows: Any, schema: Schema) -> Tensor:
-    """The raw features of anything that holds rows."""
+def is_matrix(rows: Any, schema: Schema) -> bool:
+    """Whether `rows` has a number for each feature, as a DataModule's batches do."""
     numeric = isinstance(rows, Tensor) or (
         isinstance(rows, np.ndarray) and rows.dtype.kind in "biuf"
     )
-    fits = numeric and rows.shape[1:] == (len(schema.features),)
+    return numeric and rows.shape[1:] == (len(schema.features),)
+
+
+def read_features(rows: Any, schema: Schema) -> Tensor:
+    """The raw features of anything that holds rows."""
+    fits = is_matrix(rows, schema)
     numbered = [i for i, column in enumerate(schema.features) if column.numbered]
-    if fits and not numbered and not schema.missing:
+    if fits and (schema.past or not (numbered or schema.missing)):
         return as_tensor(rows, "rows")
     x = torch.cat([x for _, x in Reader(rows, schema, False).feature_blocks(need_rows=False)])
     if fits and numbered:
@@ -132,15 +150,20 @@ def read_target(
     columns: ColumnReader, block: Block, name: str, column: Column
 ) -> tuple[Block, Tensor]:
     """The rows of `block` that have a target, and their targets."""
+    y = _finite_target(columns, block, name, column)
+    if y.has_nulls():
+        block = Block(block.frame.filter(y.is_not_null()), block.lines.filter(y.is_not_null()))
+    return block, torch.from_numpy(y.drop_nulls().to_numpy(writable=True))
+
+
+def _finite_target(columns: ColumnReader, block: Block, name: str, column: Column) -> pl.Series:
     y = columns.parse(block, name, column)
     if len(bad := y.is_infinite().arg_true()):
         raise InputError(
             f"{columns.table.locate(block, name, bad[0])} is infinite, and no interval can hold "
             "it. Correct the cell, or empty it to leave the row out."
         )
-    if y.has_nulls():
-        block = Block(block.frame.filter(y.is_not_null()), block.lines.filter(y.is_not_null()))
-    return block, torch.from_numpy(y.drop_nulls().to_numpy(writable=True))
+    return y
 
 
 def without_total(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -168,12 +191,14 @@ def to_matrix(columns: Sequence[pl.Series], dtype: torch.dtype) -> Tensor:
 
 def _match(table: Table, schema: Schema, labelled: bool) -> dict[str, str]:
     """For each column that the schema needs, its name in the table."""
-    needed = [column.name for column in schema.features if column.kind not in ("unused", "unit")]
+    needed = [column.name for column in schema.features if column.is_read and column.kind != "unit"]
     needed += [schema.target.name] * labelled
     found = {name: table.find(name) if table.named else None for name in needed}
     missing = [name for name, match in found.items() if match is None]
     if not missing:
         found |= {c.name: table.find(c.name) for c in schema.features if c.kind == "unit"}
+        if schema.time is not None:  # a walk uses what targets there are
+            found[schema.target.name] = table.find(schema.target.name)
         return {name: match for name, match in found.items() if match is not None}
 
     # A file that has lost its header may have lost its order too, so the user must ask.
@@ -184,10 +209,11 @@ def _match(table: Table, schema: Schema, labelled: bool) -> dict[str, str]:
             f"the model needs. {table.hint(missing[0], needed)}"
         )
     target = schema.target.name
-    with_target = [name for name in schema.source if name in {*schema.names, target}]
+    names = [column.name for column in schema.features if column.kind not in COMPUTED]
+    with_target = [name for name in schema.source if name in {*names, target}]
     layouts = [schema.source, with_target]
     if not labelled:
-        layouts = [schema.names, schema.source, [n for n in schema.source if n != target]]
+        layouts = [names, schema.source, [n for n in schema.source if n != target]]
     for layout in layouts:
         if len(layout) == len(table.columns):
             return dict(zip(layout, table.columns, strict=True))

@@ -4,13 +4,18 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import polars as pl
 from torch import Tensor
 
 from cirlight.common import limits
 from cirlight.tables import cells
+from cirlight.tables.clock import Clock
+from cirlight.tables.past import Past
 
 KINDS = ("number", "boolean", "date", "duration", "category", "unit", "unused")
+# Columns that a horizon adds. They are computed, and not read.
+COMPUTED = ("past", "lead", "level", "scale")
 # The code of a category that the training rows did not have. A missing value is NaN.
 UNSEEN = -1
 
@@ -41,12 +46,22 @@ class Column:
     minutes_first: bool = False
 
     def __post_init__(self) -> None:
-        if self.kind not in KINDS or len(self.categories) > limits.CATEGORIES:
+        if self.kind not in KINDS + COMPUTED or len(self.categories) > limits.CATEGORIES:
             raise ValueError(f"the column {self.name!r} has an unknown kind or too many categories")
 
     @cached_property
     def codes(self) -> pl.Enum:
         return pl.Enum(cells.to_category(pl.Series(self.categories, dtype=pl.String)))
+
+    @property
+    def is_read(self) -> bool:
+        return self.kind != "unused" and self.kind not in COMPUTED
+
+    def encode(self, raw: pl.Series) -> pl.Series:
+        """The codes of these cells, as float64."""
+        text = cells.to_category(raw)
+        codes = text.cast(self.codes, strict=False).to_physical().cast(pl.Float64)
+        return codes.set(codes.is_null() & text.is_not_null(), UNSEEN)
 
     @cached_property
     def numbered(self) -> bool:
@@ -68,6 +83,9 @@ class Schema:
         group: The position of the feature that tells the groups, if there are any.
         hidden: Whether that feature is kept from the network.
         missing: The user's own words and numbers for a missing value.
+        time, clock: The position of the time column, and its steps.
+        past: How a series is described, if there is a horizon.
+        withheld: Other features that are kept from the network.
     """
 
     features: list[Column]
@@ -78,11 +96,17 @@ class Schema:
     group: int | None = None
     hidden: bool = False
     missing: list[str] = field(default_factory=list)
+    time: int | None = None
+    clock: Clock | None = None
+    past: Past | None = None
+    withheld: list[int] = field(default_factory=list)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":
         features = [Column(**column) for column in stored["features"]]
-        return cls(**{**stored, "features": features, "target": Column(**stored["target"])})
+        parts = {"target": Column, "clock": Clock, "past": Past}
+        built = {name: kind(**stored[name]) for name, kind in parts.items() if stored.get(name)}
+        return cls(**{**stored, **built, "features": features})
 
     @classmethod
     def of_numbers(cls, count: int, float64: bool) -> "Schema":
@@ -90,11 +114,11 @@ class Schema:
         *features, target = (Column(str(i)) for i in range(count + 1))
         return cls(features, target, [str(i) for i in range(count + 1)], False, float64)
 
-    @property
+    @cached_property
     def inputs(self) -> list[int]:
         """The positions of the features that the network gets."""
-        shown = (i for i, column in enumerate(self.features) if column.kind in KINDS[:5])
-        return [i for i in shown if i != self.group or not self.hidden]
+        kinds, hidden = (*KINDS[:5], *COMPUTED[:2]), [*self.withheld, *[self.group] * self.hidden]
+        return [i for i, c in enumerate(self.features) if c.kind in kinds and i not in hidden]
 
     @property
     def names(self) -> list[str]:
@@ -110,3 +134,7 @@ class Schema:
 
     def units_of(self, x: Tensor) -> Tensor | None:
         return None if (at := self.position("unit")) is None else x[:, at].nan_to_num(0).long()
+
+    def times_of(self, x: Tensor) -> np.ndarray:
+        """Empty if there is no time column."""
+        return np.zeros(0) if self.time is None else x[:, self.time].numpy()

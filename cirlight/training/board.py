@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from cirlight.evaluation.assessment import achieved_coverage
+from cirlight.evaluation.assessment import achieved_coverage, coverage_by_lead
 from cirlight.evaluation.report import Report
 from cirlight.model.fitted import IntervalModel
+from cirlight.tables.timeline import Timeline
 
 _FIGURES = ("coverage", "mean_width", "interval_score", "worst_slab_coverage", "cqr_mean_width")
 _LAYOUT = {
@@ -44,7 +46,9 @@ def log_results(
         if isinstance(logger, TensorBoardLogger):
             logger.log_hyperparams(settings, scalars, step=step)
             values = (scores.sizes if head.method == "cqr" else scores.steps).double()
-            logger.experiment.add_histogram("calibration/scores", values[values.isfinite()], step, bins=50)
+            logger.experiment.add_histogram(
+                "calibration/scores", values[values.isfinite()], step, bins=50
+            )
         else:
             logger.log_hyperparams(settings)
             logger.log_metrics(scalars, step)
@@ -63,8 +67,43 @@ def log_pictures(trainer: Trainer, model: IntervalModel, report: Report, rows: s
         "2 achieved coverage": plots.achieved(achieved_coverage(model, report.sample), rows),
         "3 coverage by width": plots.by_width(report.by_width(), level),
     }
-    if groups := report.by_group():
+    if model.schema.group is not None and (groups := report.by_group()):
         drawn["4 coverage by group"] = plots.by_group(groups, level)
+    _show(trainer, drawn)
+
+
+def log_time_pictures(
+    trainer: Trainer, model: IntervalModel, timeline: Timeline, rows: np.ndarray, report: Report
+) -> None:
+    if not writers(trainer):
+        return
+    from cirlight.evaluation import plots
+
+    level, past, clock = 1 - model.head.alpha, model.schema.past, model.schema.clock
+    drawn = {"5 coverage over time": plots.over_time(report.walk["by_time"], level)}
+    if past is not None and clock is not None:
+        drawn["6 coverage by lead"] = plots.by_lead(coverage_by_lead(model, timeline, rows), level)
+        # The series with the most test rows, and one forecast of the last of them.
+        series = np.bincount(timeline.series[rows]).argmax()
+        own = timeline.in_order((timeline.series == series).nonzero()[0])[
+            -max(40, 4 * past.horizon) :
+        ]
+        tested = own[np.isin(own, rows)]
+        tested = tested[timeline.steps[tested] > timeline.steps[own[-1]] - past.horizon]
+        x = timeline.features(tested, timeline.steps[tested] - timeline.steps[tested[0]] + 1)
+        alphas = sorted({model.head.alpha, 0.2, 0.5})
+        median, bounds = model.predict(x, [(model.head, alpha) for alpha in alphas])
+        bands = {1 - alpha: band for alpha, band in zip(alphas, bounds, strict=True)}
+        times = clock.shown(model.schema.times_of(timeline.x)[own]).to_numpy()
+        drawn["0 forecast"] = plots.fan(
+            times, timeline.y[own], median, bands, model.schema.target.name
+        )
+    _show(trainer, drawn)
+
+
+def _show(trainer: Trainer, drawn: Mapping[str, Any]) -> None:
+    from cirlight.evaluation import plots
+
     for name, figure in drawn.items():
         for writer in writers(trainer):
             image = plots.pixels(figure)

@@ -84,6 +84,11 @@ class CIRCalibration(Callback):
             on_first_process(trainer, source.prepare_data)
             source.setup("fit")
             if isinstance(source, TabularDataModule) and isinstance(own, TabularDataModule):
+                if own.schema.time is not None:
+                    raise InputError(
+                        "A calibration DataModule cannot be combined with time, which calibrates "
+                        "on the table's later rows. Drop one of them."
+                    )
                 source.use_schema(own.schema, own.fingerprints)
         self._batches = source.calibration_dataloader()
         if isinstance(getattr(self._batches, "sampler", None), DistributedSampler):

@@ -5,22 +5,27 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from cirlight.common import limits
 from cirlight.common.tensors import moved
 from cirlight.conformal.inputs import ONE_TARGET
 from cirlight.errors import InputError, note
-from cirlight.tables import held_out
+from cirlight.model.fitted import BLOCK_ROWS
+from cirlight.tables import held_out, ordered
 from cirlight.tables.dialect import Dialect
 from cirlight.tables.fingerprint import Fingerprint
+from cirlight.tables.history import History
 from cirlight.tables.inference import Roles
 from cirlight.tables.reader import Reader
 from cirlight.tables.schema import Schema
 from cirlight.tables.split_table import SplitTable
 from cirlight.tables.splits import Split, Wish, check_size
 from cirlight.tables.synthetic import synthetic
+from cirlight.tables.timeline import Timeline
 from cirlight.training.batches import Batches, ShuffledBatches, default_batch_size
 
 
@@ -39,6 +44,9 @@ class TabularDataModule(LightningDataModule):
         categorical: Columns whose numbers are labels.
         unit: A column that says whose rows belong together, such as a patient's or a shop's. The
             guarantee is then for new units.
+        time: A column of dates or numbers. The oldest rows train, and the latest test.
+        horizon: How many steps ahead to forecast, from the target's own past.
+        series: With a horizon, a column that tells several series apart.
         missing: Further words or numbers that mean "no value".
         calibration_size: A count or a fraction. By default a tenth; a fifth of a small table.
         validation_size: A count or a fraction. By default a tenth.
@@ -64,6 +72,9 @@ class TabularDataModule(LightningDataModule):
         ignore: Sequence[str | int] | str = (),
         categorical: Sequence[str | int] | str = (),
         unit: str | int | None = None,
+        time: str | int | None = None,
+        horizon: int | None = None,
+        series: str | int | None = None,
         missing: Sequence[str | int | float] | str | int | float = (),
         calibration_size: int | float | None = None,
         validation_size: int | float | None = None,
@@ -88,6 +99,7 @@ class TabularDataModule(LightningDataModule):
             [target] = target
         if hasattr(target, "__len__") and not isinstance(target, str):
             raise InputError(f"target must be the name of one column. {ONE_TARGET}")
+        _check_time(time, horizon, series, {"unit": unit, "calibration_path": calibration_path})
         if batch_size is not None and batch_size < 0:
             raise InputError(
                 f"batch_size must be a number of rows, or 0 for all, got {batch_size}."
@@ -99,8 +111,9 @@ class TabularDataModule(LightningDataModule):
         if path is not None and (rows, symmetry) != (10_000, 0):
             raise InputError("rows and symmetry shape the synthetic data. Drop them, or the path.")
         self.path, self.target, self.calibration_path = path, target, calibration_path
+        lists, horizon = (as_list(ignore), as_list(categorical)), horizon and int(horizon)
         self._roles = Roles(
-            "y" if path is None else target, as_list(ignore), as_list(categorical), unit=unit
+            "y" if path is None else target, *lists, None, unit, time, series, horizon
         )
         held = calibration_size if calibration_path is None else 0
         self._sizes = validation_size, held, test_size
@@ -116,10 +129,11 @@ class TabularDataModule(LightningDataModule):
         schema: Schema | None,
         fingerprints: Sequence[Fingerprint] = (),
         group_by: str | None = None,
+        history: History | None = None,
     ) -> None:
         """Read as a trained model's `schema` says, minding the rows that it was trained on."""
         self._handed, self._trained_on = schema, tuple(fingerprints)
-        self._roles = self._roles._replace(group_by=group_by)
+        self._roles, self._history = self._roles._replace(group_by=group_by), history or History()
 
     def setup(self, stage: str | None = None) -> None:
         """Under a Trainer the table is read on first use, once the model has handed its schema."""
@@ -169,6 +183,8 @@ class TabularDataModule(LightningDataModule):
         """The fit's calibration rows, or else the whole table. Targets keep all their digits."""
         if not self._is_training_table():
             reader = self.reader(labelled=True, fresh=False)
+            if self.schema.time is not None:
+                return Batches(*self.later_examples()[1])
             return Batches(*held_out.calibration_rows(reader, self._trained_on))
         rows = self.table.sets["calibration"]
         if len(rows[1]) == 0:
@@ -183,6 +199,9 @@ class TabularDataModule(LightningDataModule):
         """The rows that the fit held out, or else the whole table, read a block at a time."""
         if self._is_training_table():
             return Batches(*self.table.sets["test"])
+        if self.schema.time is not None:
+            timeline, rows = self.timeline(test=True)
+            return Batches(timeline.features(rows), torch.from_numpy(timeline.y[rows]))
         held = any(t.split.test and t.split.rows == self._synthetic[0] for t in self._trained_on)
         reader = self.reader(labelled=True, fresh=not held)
         blocks = held_out.rows_to_test(reader, self._trained_on, whole=False)
@@ -190,7 +209,23 @@ class TabularDataModule(LightningDataModule):
 
     def predict_dataloader(self) -> Iterator[Tensor]:
         """The features of the whole table, read a block at a time."""
+        if self.schema.time is not None:
+            return iter(self.timeline(test=False)[0].features().split(BLOCK_ROWS))
         return (x for _, x in self.reader(labelled=False).feature_blocks())
+
+    def timeline(self, test: bool) -> tuple[Timeline, np.ndarray]:
+        """For a model with a time column: the table, and its rows to test or else to predict."""
+        if test and self._is_training_table() and (own := self.table.timeline) is not None:
+            return own, own.in_order(self.table.fingerprint.split.parts().test.numpy())
+        found = Timeline.read(self.reader(labelled=test), self._history)
+        if test:
+            return ordered.rows_to_test(found, self._trained_on)
+        return found, np.arange(len(found.y))
+
+    def later_examples(self) -> tuple[History, tuple[Tensor, Tensor]]:
+        """For a model with a time column: its history with this table, and rows to calibrate."""
+        found = Timeline.read(self.reader(labelled=True), self._history)
+        return found.remembered(), ordered.rows_to_calibrate(found, self._trained_on)
 
     def reader(self, labelled: bool, fresh: bool = True) -> Reader:
         """A reader of the whole table. `fresh` synthetic rows are not those of the fit."""
@@ -252,6 +287,22 @@ class TabularDataModule(LightningDataModule):
 
     def _own_seed(self) -> int:
         return int(os.environ.get("PL_GLOBAL_SEED", 0)) if self._seed is None else self._seed
+
+
+def _check_time(time: Any, horizon: Any, series: Any, others: dict[str, Any]) -> None:
+    if horizon is not None and (horizon != int(horizon) or not 1 <= horizon <= limits.HORIZON):
+        raise InputError(
+            f"horizon must be a number of steps from 1 to {limits.HORIZON:,}, got {horizon}."
+        )
+    if horizon is not None and time is None:
+        raise InputError("A horizon needs the column that orders the rows. Give --data.time.")
+    if series is not None and horizon is None:
+        raise InputError("series tells apart the series of a forecast. Give --data.horizon too.")
+    for name in (name for name, value in others.items() if value is not None and time is not None):
+        raise InputError(
+            f"{name} cannot be combined with time, which calibrates on the table's later rows. "
+            "Drop one of them."
+        )
 
 
 def as_list(names: Any) -> list[Any]:

@@ -10,8 +10,8 @@ from cirlight.common.tensors import CPU
 from cirlight.conformal.head import ConformalHead
 from cirlight.errors import InputError, note
 from cirlight.evaluation import metrics
-from cirlight.evaluation.assessment import assess
-from cirlight.evaluation.text import summary
+from cirlight.evaluation.assessment import assess, assess_walk
+from cirlight.evaluation.text import summary, warn_of_drift
 from cirlight.model.fitted import BLOCK_ROWS, IntervalModel, full_precision
 from cirlight.training import board
 from cirlight.training.datamodule import TabularDataModule
@@ -23,7 +23,7 @@ def estimate(model: IntervalModel, edges: Tensor, y: Tensor) -> dict[str, float]
 
     If the half is too small for alpha, its greatest score stands in for the threshold.
     """
-    edges, y = model.description.target.shape(edges[:BLOCK_ROWS]), y[:BLOCK_ROWS]
+    edges, y = edges[:BLOCK_ROWS], y[:BLOCK_ROWS]
     if not edges.sum().isfinite():
         return dict.fromkeys(("val_coverage", "val_mean_width"), math.nan)
     head, half = ConformalHead(), math.ceil(len(y) / 2)
@@ -77,13 +77,19 @@ class Monitor(Callback):
         if not (self._active and trainer.is_global_zero and model.head.calibrated):
             return
         table = isinstance(data, TabularDataModule)
-        if table and len(batches := data.test_dataloader()):
+        if table and data.table.timeline and data.table.fingerprint.split.test:
+            timeline, rows = data.timeline(test=True)
+            report = assess_walk(model, timeline, rows, None)
+            figures = report.figures()
+            board.log_time_pictures(trainer, model, timeline, rows, report)
+        elif table and len(batches := data.test_dataloader()):
             report = assess(model, through_hooks(trainer, batches, CPU))
             figures = report.figures()
         else:
             model.checks().warn()
             report, figures = None, {}
-        note(summary(model.head, figures))
+        note(summary(model.head, figures, model.schema.time is not None))
+        warn_of_drift(figures)
         board.log_results(trainer, model, pl_module.hparams, figures)
         if report is not None:
             board.log_pictures(trainer, model, report, "test")
@@ -95,4 +101,8 @@ class Monitor(Callback):
         assert self._probe is not None
         network, (x, y) = self._model.network, self._probe
         with full_precision(trainer.strategy.root_device):
-            return float(trainer.strategy.reduce(network.validation_loss(network(x), y)))
+            return float(
+                trainer.strategy.reduce(
+                    network.validation_loss(network(x), self._model.relative(x, y))
+                )
+            )

@@ -11,6 +11,7 @@ from cirlight.common.tensors import CPU
 from cirlight.errors import InputError, warn
 from cirlight.model.fitted import IntervalModel
 from cirlight.model.target import TargetRange, note_wild_targets
+from cirlight.tables.history import History
 from cirlight.tables.schema import Schema
 from cirlight.training.batches import Batches
 from cirlight.training.datamodule import TabularDataModule
@@ -25,7 +26,7 @@ def hand_over(trainer: Trainer, model: IntervalModel, group_by: str | None = Non
     """Tell a TabularDataModule how the model reads its columns, and what it was trained on."""
     if isinstance(data := own_datamodule(trainer), TabularDataModule):
         if model.built:
-            data.use_schema(model.schema, model.description.fingerprints, group_by)
+            data.use_schema(model.schema, model.description.fingerprints, group_by, model.history)
         else:
             data.use_schema(None, (), group_by)
 
@@ -38,6 +39,11 @@ def start(
     table = data.table if isinstance(data, TabularDataModule) else None
     if table is None and settings["group_by"] is not None:
         raise InputError("group_by names a column, so it needs a TabularDataModule.")
+    if table and table.timeline and settings["confidence"] is not None:
+        raise InputError(
+            "confidence cannot be combined with --data.time: there the threshold follows the "
+            "targets, and the promise is a long-run share. Drop one of them."
+        )
     for _, targets in table.sets.values() if table else ():
         declared.check(targets)
     if data is None:
@@ -56,6 +62,7 @@ def start(
         if trainer.world_size > 1:  # a loader may show each process other rows
             model.load_state_dict(trainer.strategy.broadcast(model.state_dict()))
     model.remember(x, table.fingerprint if table else None)
+    model.history = table.timeline.remembered() if table and table.timeline else History()
     note_wild_targets(y)
     model.head.reset()
     model.baseline.reset()

@@ -4,6 +4,8 @@ import os
 import re
 from typing import IO, Any, Self
 
+import lightning
+import polars as pl
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, StochasticWeightAveraging, WeightAveraging
@@ -11,19 +13,20 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
 from cirlight.common import limits
-from cirlight.conformal.head import ConformalHead, unpad
+from cirlight.conformal.head import ConformalHead, typed_alpha, unpad
 from cirlight.conformal.ranks import as_float
 from cirlight.errors import InputError
 from cirlight.evaluation.metrics import Coverage, IntervalScore, MeanWidth
-from cirlight.model import checkpoint
+from cirlight.model import checkpoint, forecasting, frames
 from cirlight.model.checks import groups_of
 from cirlight.model.fitted import IntervalModel, full_precision
 from cirlight.model.migration import state_from_format_1
 from cirlight.model.target import TargetRange
 from cirlight.network.mlp import RECIPES, Network, QuantileNetwork, Shape
-from cirlight.tables.reader import read_features
+from cirlight.tables.reader import Reader
 from cirlight.training import preparation
-from cirlight.training.hooks import callbacks_of
+from cirlight.training.datamodule import TabularDataModule
+from cirlight.training.hooks import callbacks_of, own_datamodule
 from cirlight.training.monitoring import Monitor, estimate
 from cirlight.training.recipe import EarlySetup, Patience, RunningAverage, one_cycle
 
@@ -109,23 +112,54 @@ class CIRRegressor(LightningModule):
     def network(self) -> Network:
         return self.model.network
 
-    def predict_interval(self, rows: Any, alpha: float | None = None) -> Tensor:
+    def predict_interval(
+        self, rows: Any, alpha: float | None = None, *, lead: int | None = None
+    ) -> Tensor:
         """The (n, 2) lower and upper bounds; with `cir_set`, around each row's set.
 
-        Args:
-            rows: A pandas or polars frame, whose columns are matched by name; the path of a file;
-                or an (n, features) array or tensor, in the order of the training table.
-            alpha: Another miscoverage than the model's own.
-        """
-        return self.model.intervals(rows, alpha, sets=False)
+        A model with a time column walks through the rows in time order, and uses any targets
+        among them that are earlier than the row at hand.
 
-    def predict_set(self, rows: Any, alpha: float | None = None) -> list[Tensor]:
+        Args:
+            rows: Anything with named columns, which are matched by name; the path of a file; or
+                an (n, features) array or tensor, in the order of the training table.
+            alpha: Another miscoverage than the model's own.
+            lead: For a backtest: how many steps each target is held back.
+        """
+        return self.model.intervals(rows, alpha, False, lead)
+
+    def predict_set(
+        self, rows: Any, alpha: float | None = None, *, lead: int | None = None
+    ) -> list[Tensor]:
         """Each row's disjoint intervals, as a (pieces, 2) tensor. Only `cir_set` gives several."""
-        return unpad(self.model.intervals(rows, alpha, sets=True))
+        return unpad(self.model.intervals(rows, alpha, True, lead))
 
     def predict_quantiles(self, rows: Any) -> Tensor:
         """The (n, T + 1) edges, in the target's units. They are not calibrated."""
-        return self.model.edges(read_features(rows, self.model.schema))
+        return self.model.edges(self.model.read(rows))
+
+    def forecast(self, rows: Any = None, alpha: float | None = None) -> pl.DataFrame:
+        """The next steps of each series: its name, the time, lead, lower, median and upper.
+
+        Args:
+            rows: Later targets, and the future values of any other columns that the model uses.
+            alpha: Another miscoverage than the model's own.
+        """
+        alphas = [self.head.alpha if alpha is None else typed_alpha(alpha)]
+        steps, (median, pieces) = forecasting.forecast(self.model, rows, alphas)
+        return frames.lines(steps, median, pieces, None, self.head.method == "cir_set")
+
+    def update(self, rows: Any) -> Self:
+        """Take in rows whose targets have come in. The threshold moves, and nothing is trained."""
+        forecasting.update(self.model, Reader(rows, self.model.schema, labelled=True))
+        return self
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a checkpoint to predict from. An older file stays until the new one is whole."""
+        stored = {"pytorch-lightning_version": lightning.__version__, "epoch": 0, "global_step": 0}
+        self.model.require_calibration()
+        self.on_save_checkpoint(stored)
+        checkpoint.save(stored, path)
 
     def forward(self, x: Tensor) -> Tensor:
         """The edges for a matrix of raw features, with dropout in train mode."""
@@ -188,7 +222,8 @@ class CIRRegressor(LightningModule):
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         # Logged once an epoch: `self.log` at every step would cost a fifth of the step.
-        loss = self.network.training_loss(*batch, self.hparams["dropout"])
+        x, y = batch
+        loss = self.network.training_loss(x, self.model.relative(x, y), self.hparams["dropout"])
         self._losses.append(loss.detach())
         return loss
 
@@ -206,10 +241,11 @@ class CIRRegressor(LightningModule):
         x, y = batch
         with full_precision(self.device):
             edges = self.network(x)
-            loss = self.network.validation_loss(edges, y)
+            loss = self.network.validation_loss(edges, self.model.relative(x, y))
             self.log("val_loss", loss, prog_bar=True, sync_dist=True, batch_size=len(y))
             if batch_idx == 0:
-                self.log_dict(estimate(self.model, edges, y), sync_dist=True, batch_size=1)
+                shown = self.model.absolute(x, edges)
+                self.log_dict(estimate(self.model, shown, y), sync_dist=True, batch_size=1)
         return edges
 
     def calibration_step(self, batch: tuple[Tensor, Tensor]) -> tuple[Any, ...]:
@@ -221,7 +257,8 @@ class CIRRegressor(LightningModule):
         return (edges, y) if groups is None else (edges, y, groups)
 
     def on_test_start(self) -> None:
-        self._checks, alpha = self.model.checks(), self.head.alpha
+        self.on_predict_start()
+        alpha = self.head.alpha
         metrics = Coverage(), MeanWidth(), IntervalScore(alpha)
         names = "test_coverage", "test_mean_width", "test_interval_score"
         self._metrics = {name: m.to(self.device) for name, m in zip(names, metrics, strict=True)}
@@ -237,7 +274,14 @@ class CIRRegressor(LightningModule):
         self._checks.warn()
 
     def on_predict_start(self) -> None:
-        self._checks = self.model.checks()
+        self._checks, self._walked = self.model.checks(), None
+        data = own_datamodule(self.trainer)
+        if self.model.schema.time is not None and isinstance(data, TabularDataModule):
+            # The batches are these rows in turn, and each needs the targets before it.
+            timeline, rows = data.timeline(self.trainer.testing)
+            asked = [(self.head, self.head.alpha)]
+            bounds = self.model.walk(timeline, asked, None, self.trainer.testing, rows)[1].bounds
+            self._walked = bounds[0]
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         return self._checked_bounds(batch if isinstance(batch, Tensor) else batch[0], sets=False)
@@ -248,6 +292,9 @@ class CIRRegressor(LightningModule):
     def _checked_bounds(self, x: Tensor, sets: bool) -> Tensor:
         if hasattr(self, "_checks"):
             self._checks.add(x)
+        if (walked := getattr(self, "_walked", None)) is not None:
+            self._walked = walked[len(x) :] if len(walked) > len(x) else None
+            return walked[: len(x)]
         return self.model.predict(x, [(self.head, self.head.alpha)], sets).bounds[0]
 
     # Saving and loading

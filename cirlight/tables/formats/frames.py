@@ -149,8 +149,13 @@ def _column(values: Any) -> pl.Series:
         return from_values([values])
     if isinstance(values, Tensor):
         values = values.detach().cpu().double()
-    elif getattr(getattr(values, "dtype", None), "tz", None) is not None:
-        values = getattr(values, "dt", values).tz_convert(None)
+    elif (zone := getattr(getattr(values, "dtype", None), "tz", None)) is not None:
+        moments = _column(getattr(values, "dt", values).tz_convert(None)).dt.replace_time_zone(
+            "UTC"
+        )
+        with suppress(pl.exceptions.PolarsError):  # it knows zones by their names alone
+            return moments.dt.convert_time_zone(str(zone))
+        return moments
     elif not hasattr(values, "__array__"):
         return from_values(list(values.values() if isinstance(values, Mapping) else values))
     array = np.asarray(values)
