@@ -82,3 +82,13 @@ def with_error(runs: Sequence[Figures], key: str) -> str:
 def markdown(head: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     lines = [head, ["---"] * len(head), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
+
+
+def publish(text: str, page: Path | None, name: str) -> None:
+    """Print `text`, and put it between the two comments of that name in `page`."""
+    print(text)
+    if page is not None:
+        mark = f"<!-- {name} -->\n"
+        before, _, after = page.read_text("utf-8").split(mark)
+        with replacing(page) as partial:
+            partial.write_text(mark.join([before, text, after]), "utf-8")

@@ -1,27 +1,29 @@
-"""cirlight's defaults beside MAPIE's CQR over gradient boosting, on the same splits.
+"""cirlight's defaults beside MAPIE's CQR and LightGBM's scaled residuals, on the same splits.
 
-python -m benchmarks.scoreboard --data FOLDER
+python -m benchmarks.scoreboard --data FOLDER [--quick]
 """
 
 import argparse
 import statistics
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
-from mapie.regression import ConformalizedQuantileRegressor
-from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import threadpool_limits
+from torch import Tensor
 from tqdm import tqdm
 
-from benchmarks import runs, tables
+from benchmarks import peers, runs, tables
 from cirlight import CIRRegressor, ConformalHead, TabularDataModule
+from cirlight.evaluation.metrics import covered, interval_scores, widths
+from cirlight.evaluation.report import by_width
 
-SPLITS = {"synthetic": 10, "bio": 10, "blog": 10, "fb1": 10} | dict.fromkeys(
-    ("california", "king_county", "claims", "concrete"), 5
-)
+QUICK = ("synthetic", "energy", "insurance", "airfoil", "communities", "abalone", "power_plant")
+# The recipe was not tuned on these.
+SET_ASIDE = ("california", "fb1", "miami", "concrete", "star", "wage", "used_cars")
+Splits = dict[str, list[runs.Figures]]
 
 
 def load(name: str, folder: Path, seed: int) -> TabularDataModule:
@@ -30,83 +32,116 @@ def load(name: str, folder: Path, seed: int) -> TabularDataModule:
     return tables.real(folder, name, seed)
 
 
-def with_cirlight(name: str, folder: Path, seed: int) -> dict[str, runs.Figures]:
-    """Rounding comes after the network, so one fit gives the figures without it and with it."""
-    model, data = CIRRegressor(whole_numbers=False), load(name, folder, seed)
-    seconds = runs.fit(model, data, seed)
-    held, test = data.calibration_dataloader(), data.test_dataloader()
-    bounds = {"cirlight": model.predict_interval(test.x)}
-    if (data.train_dataloader().y % 1 == 0).all():
-        head = ConformalHead().calibrate(model.predict_quantiles(held.x).round(), held.y)
-        bounds["cirlight, rounded"] = head.interval(model.predict_quantiles(test.x).round())
-    return {k: {**runs.merit(test.x, b, test.y), "seconds": seconds} for k, b in bounds.items()}
+def merit(bounds: Tensor, equal: Tensor, median: Tensor, y: Tensor, seconds: float) -> runs.Figures:
+    """`equal` are the bounds whose threshold makes them cover 90% of these very rows."""
+    return {
+        "rows": len(y),
+        "coverage": float(covered(bounds, y).double().mean()),
+        "width": float(widths(bounds).double().mean()),
+        "equal": float(widths(equal).double().mean()),
+        "lowest": min(fifth["coverage"] for fifth in by_width(bounds, y)),
+        "score": float(interval_scores(bounds, y, 0.1).mean()),
+        "error": float((median - y).abs().mean()),
+        "seconds": seconds,
+    }
 
 
-def with_mapie(name: str, folder: Path, seed: int) -> dict[str, runs.Figures]:
-    """It gets cirlight's training and validation rows, and holds out its own tenth of them."""
-    data = load(name, folder, seed)
-    learning = [data.train_dataloader(), data.val_dataloader()]
-    held, test = data.calibration_dataloader(), data.test_dataloader()
+def with_cirlight(data: TabularDataModule, seed: int) -> runs.Figures:
+    seconds = runs.fit(model := CIRRegressor(), data, seed)
+    test, fitted = data.test_dataloader(), model.model
+    median, [bounds] = fitted.predict(test.x, [(model.head, 0.1)])
+    edges = fitted.edges(test.x)
+    own = ConformalHead().calibrate(edges, test.y)
+    equal = fitted.bounds(own, edges, own.calibration.threshold(0.1, None), sets=False)
+    return merit(bounds, equal, median, test.y, seconds)
+
+
+def with_peer(peer: Callable, data: TabularDataModule, seed: int) -> runs.Figures:
+    """It gets cirlight's training and validation rows, and holds out its own share of them."""
+    training, validation, held, test = data.table.sets.values()
+    x, y = (torch.cat(pair).numpy() for pair in zip(training, validation, strict=True))
     labels = [i for i, column in enumerate(data.schema.features) if column.kind == "category"]
-    booster = HistGradientBoostingRegressor(
-        loss="quantile",
-        max_iter=1000,
-        early_stopping=True,
-        categorical_features=labels or None,
-        random_state=seed,
+    used = data.schema.inputs
+    problem = peers.Problem(
+        x[:, used],
+        y,
+        held[0][:, used].numpy(),
+        held[1].numpy(),
+        test[0][:, used].numpy(),
+        [used.index(i) for i in labels],
+        seed,
     )
     start = time.process_time()
-    peer = ConformalizedQuantileRegressor(booster, confidence_level=0.9)
-    peer.fit(*(torch.cat([getattr(part, key) for part in learning]).numpy() for key in "xy"))
-    peer.conformalize(held.x.numpy(), held.y.numpy())
+    family, threshold = peer(problem)
     seconds = time.process_time() - start
-    bounds = torch.from_numpy(peer.predict_interval(test.x.numpy())[1][..., 0])
-    return {"MAPIE": {**runs.merit(test.x, bounds, test.y), "seconds": seconds}}
+    thresholds = threshold, family.threshold(test[1].numpy())
+    bounds, equal = (torch.from_numpy(family.bounds(t, y)) for t in thresholds)
+    return merit(bounds, equal, torch.from_numpy(family.median), test[1], seconds)
 
 
-def table(done: dict[str, list[Any]]) -> str:
-    rows, ratios = [], []
-    for name, splits in done.items():
-        peer = runs.mean([split["MAPIE"] for split in splits], "width")
-        for i, model in enumerate(splits[0]):
-            own = [split[model] for split in splits]
-            keys = ("coverage", "width", "slab", "lowest", "seconds")
-            coverage, width, slab, lowest, seconds = (runs.with_error(own, key) for key in keys)
-            ratio = runs.mean(own, "width") / peer
-            ratios += [ratio] * (model == "cirlight")
-            pooled = min(runs.mean(own, f"fifth{fifth}") for fifth in range(5))
-            label = f"{name} (×{len(own)})" if i == 0 else ""
-            shown = [coverage, width, f"{ratio:.2f}", slab, lowest, f"{pooled:.3f}", seconds]
-            rows.append([label, model, *shown])
-    head = ["Table", "Model", "Coverage", "Width", "÷ MAPIE", "Worst slab", "Lowest fifth"]
-    return runs.markdown([*head, "Lowest fifth, pooled", "Seconds"], rows) + (
-        f"\nWidth ÷ MAPIE's: geometric mean {statistics.geometric_mean(ratios):.3f}, "
-        f"greatest {max(ratios):.3f}."
-    )
+MODELS: dict[str, Callable] = {
+    "MAPIE": partial(with_peer, peers.mapie_cqr),
+    "LightGBM": partial(with_peer, peers.scaled_lightgbm),
+    "cirlight": with_cirlight,
+}
+
+
+def table(done: dict[str, Splits]) -> str:
+    rows, ratios, lowest = [], {}, []
+    for name, models in done.items():
+        ours = models["cirlight"]
+        peer = min(("MAPIE", "LightGBM"), key=lambda peer: runs.mean(models[peer], "equal"))
+        width, score, error = (
+            runs.mean(ours, key) / runs.mean(models[peer], key)
+            for key in ("equal", "score", "error")
+        )
+        ratios[name] = width
+        lowest += [runs.mean(ours, "lowest")] * (runs.mean(ours, "rows") >= 2000)
+        seconds = "/".join(
+            f"{runs.mean(models[model], 'seconds'):.0f}" for model in reversed(MODELS)
+        )
+        shares = [f"{runs.mean(ours, key):.3f}" for key in ("coverage", "lowest")]
+        label = name + "*" * (name in SET_ASIDE)
+        rows.append([label, peer, f"{width:.2f}", *shares, f"{score:.2f}", f"{error:.2f}", seconds])
+    head = ["Table", "Peer", "Width", "Coverage", "Lowest fifth", "Score", "Error", "Seconds"]
+    lines = [f"Width: geometric mean {statistics.geometric_mean(ratios.values()):.2f}"]
+    if aside := [ratios[name] for name in SET_ASIDE if name in ratios]:
+        lines[0] += f", and {statistics.geometric_mean(aside):.2f} on the tables marked *"
+    if lowest:
+        lines.append(f"Lowest fifth on tables with 2,000 test rows: {statistics.fmean(lowest):.3f}")
+    for name in (name for name in ("synthetic", "bio") if name in done):
+        lines.append(f"Mean width on {name}: {runs.with_error(done[name]['cirlight'], 'width')}")
+    return runs.markdown(head, rows) + "\n" + ". ".join(lines) + ".\n"
 
 
 def main() -> None:
+    names = ["synthetic", *tables.SCOREBOARD]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("data"), help="the folder of tables")
-    parser.add_argument("--tables", nargs="+", choices=SPLITS, default=list(SPLITS))
-    parser.add_argument("--splits", type=int, help="by default 10, or 5 if not the paper's table")
+    parser.add_argument("--tables", nargs="+", choices=names, default=names)
+    parser.add_argument("--quick", action="store_true", help="a few small tables, for trials")
+    parser.add_argument("--splits", type=int, help="by default 5, or 2 for a large table")
     parser.add_argument("--first-seed", type=int, default=0, help="tune from 1000, report from 0")
+    parser.add_argument("--peers-only", action="store_true", help="only fill the peers' cache")
     parser.add_argument("--results", type=Path, default=Path("results/scoreboard"))
+    parser.add_argument("--page", type=Path, help="a page whose marked table is replaced")
     args = parser.parse_args()
     runs.hush()
     torch.set_num_threads(1)
     threadpool_limits(1)
 
-    done: dict[str, list[Any]] = {name: [] for name in args.tables}
-    jobs = [(n, args.first_seed + i) for n in done for i in range(args.splits or SPLITS[n])]
-    for name, seed in (bar := tqdm(jobs, unit="split")):
+    done: dict[str, Splits] = {}
+    for name in (bar := tqdm(QUICK if args.quick else args.tables, unit="table")):
         bar.set_description(name)
-        results: dict[str, runs.Figures] = {}
-        for work in (with_cirlight, with_mapie):
-            path = args.results / f"{name}-{seed}-{work.__name__}.json"
-            results |= runs.kept(path, partial(work, name, args.data, seed))
-        done[name].append(results)
-    print(table(done))
+        small = name == "synthetic" or tables.SOURCES[name].held_out < 1
+        done[name] = {model: [] for model in MODELS}
+        for seed in range(args.first_seed, args.first_seed + (args.splits or (5 if small else 2))):
+            data = load(name, args.data, seed)
+            for model in list(MODELS)[: 2 if args.peers_only else 3]:
+                path = args.results / model / f"{name}-{seed}.json"
+                done[name][model].append(runs.kept(path, partial(MODELS[model], data, seed)))
+    if not args.peers_only:
+        runs.publish(table(done), args.page, "scoreboard")
 
 
 if __name__ == "__main__":

@@ -73,6 +73,7 @@ def main() -> None:
     parser.add_argument("--series", nargs="+", choices=SERIES, default=list(SERIES))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--results", type=Path, default=Path("results/series"))
+    parser.add_argument("--page", type=Path, help="a page whose marked table is replaced")
     args = parser.parse_args()
     runs.hush()
     torch.set_num_threads(1)
@@ -105,8 +106,9 @@ def main() -> None:
             if not ours.isfinite().all():
                 raise SystemExit(f"{name} has infinite bounds at lead {lead}.")
     head = ["Series", "Lead", "Coverage", "Lowest quarter", "Score ÷ LightGBM's", "Its coverage"]
-    print(runs.markdown([*head, "Score ÷ mlforecast's", "Its coverage"], rows))
-    print(f"Interval score ÷ LightGBM's: geometric mean {statistics.geometric_mean(ratios):.3f}.")
+    table = runs.markdown([*head, "Score ÷ mlforecast's", "Its coverage"], rows)
+    mean = f"Score ÷ LightGBM's: geometric mean {statistics.geometric_mean(ratios):.2f}."
+    runs.publish(f"{table}\n{mean}\n", args.page, "series")
 
 
 if __name__ == "__main__":

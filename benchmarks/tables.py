@@ -11,17 +11,35 @@ HELD_OUT = 2000
 class Source(NamedTuple):
     target: str | int = -1
     ignore: tuple[str, ...] = ()
-    held_out: int = HELD_OUT
+    held_out: float = HELD_OUT
 
 
-SOURCES = {
-    "bio": Source("RMSD"),
-    "blog": Source(),
-    "fb1": Source(),
+SCOREBOARD = {
+    "auto_mpg": Source("mpg", held_out=0.2),
+    "energy": Source("heating_load", ("cooling_load",), 0.2),
+    "concrete": Source(held_out=0.2),
+    "insurance": Source("charges", held_out=0.2),
+    "airfoil": Source("sound_pressure", held_out=0.2),
+    "communities": Source("ViolentCrimesPerPop", held_out=0.2),
+    "star": Source("total_score", held_out=0.2),
+    "ames": Source("SalePrice", held_out=0.2),
+    "wage": Source("wage", held_out=0.2),
+    "abalone": Source("rings", held_out=0.2),
+    "wine_white": Source("quality", held_out=0.2),
+    "used_cars": Source("selling_price", held_out=1400),
+    "kin8nm": Source("y", held_out=1600),
+    "power_plant": Source("PE", held_out=1900),
+    "melbourne": Source("Price"),
+    "miami": Source("SALE_PRC"),
     "california": Source("median_house_value"),
     "king_county": Source("price", ("id",)),
     "claims": Source("ClaimAmount", ("IDpol", "ClaimNb")),
-    "concrete": Source(held_out=200),
+    "fb1": Source(),
+    "bio": Source("RMSD"),
+    "blog": Source(),
+}
+SOURCES = {
+    **SCOREBOARD,
     "fb2": Source(),
     **{f"meps{panel}": Source("UTILIZATION_reg") for panel in (19, 20, 21)},
 }
@@ -40,7 +58,7 @@ def require(folder: Path, name: str) -> Path:
 
 
 def real(folder: Path, name: str, seed: int, **settings: Any) -> TabularDataModule:
-    """2,000 calibration rows, 2,000 test rows, and the rest to train and validate."""
+    """2,000 rows calibrate and 2,000 test, or a fifth of a small table each."""
     path = require(folder, name)
     target, ignore, held_out = SOURCES[name]
     sizes: dict[str, Any] = {"calibration_size": held_out, "test_size": held_out}

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from cirlight.errors import CirlightWarning, InputError
     from cirlight.evaluation.metrics import Coverage, IntervalScore, MeanWidth, worst_slab_coverage
     from cirlight.network.quantiles import QuantileLayer, pinball_loss
+    from cirlight.sklearn import IntervalRegressor
     from cirlight.training.calibration import CIRCalibration
     from cirlight.training.datamodule import TabularDataModule
     from cirlight.training.regressor import CIRRegressor
@@ -23,6 +24,7 @@ _HOMES = {
     "ConformalHead": "conformal.head",
     "Coverage": "evaluation.metrics",
     "InputError": "errors",
+    "IntervalRegressor": "sklearn",
     "IntervalScore": "evaluation.metrics",
     "MeanWidth": "evaluation.metrics",
     "QuantileLayer": "network.quantiles",
@@ -30,7 +32,8 @@ _HOMES = {
     "pinball_loss": "network.quantiles",
     "worst_slab_coverage": "evaluation.metrics",
 }
-__all__ = sorted(_HOMES)
+# `from cirlight import *` must work without scikit-learn.
+__all__ = sorted(_HOMES.keys() - {"IntervalRegressor"})
 
 
 def __getattr__(name: str) -> Any:
@@ -40,4 +43,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *_HOMES})

@@ -3,7 +3,9 @@
 import logging
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class InputError(ValueError):
@@ -20,8 +22,22 @@ def warn(message: str) -> None:
 
 def note(message: str) -> None:
     """Say what was done, through the `cirlight` logger of each machine's first process."""
-    if os.environ.get("LOCAL_RANK", "0") == "0":
+    if os.environ.get("LOCAL_RANK", "0") == "0" and not is_hushed():
         _log.info(message)
+
+
+@contextmanager
+def hushed(really: bool = True) -> Iterator[None]:
+    """No notes from this thread. Warnings still come."""
+    token = _hushed.set(really or is_hushed())
+    try:
+        yield
+    finally:
+        _hushed.reset(token)
+
+
+def is_hushed() -> bool:
+    return _hushed.get()
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:
@@ -41,6 +57,7 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
+_hushed = ContextVar("hushed", default=False)
 # Like Lightning, speak up by default unless the program has set up logging of its own.
 _log = logging.getLogger("cirlight")
 _log.setLevel(logging.INFO)

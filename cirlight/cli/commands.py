@@ -2,24 +2,24 @@
 
 import json
 import math
-from collections import deque
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import polars as pl
 from lightning.pytorch import Trainer
 from torch import Tensor
-from tqdm import tqdm
 
-from cirlight.cli import output as table_output
-from cirlight.cli.console import progress
+from cirlight.cli import prediction
+from cirlight.cli.console import overheard, row_bar
+from cirlight.cli.prediction import Process, Request
 from cirlight.common.files import replacing
-from cirlight.errors import InputError, note, percent, warn
+from cirlight.errors import note, warn
+from cirlight.evaluation import inspection
 from cirlight.evaluation.assessment import assess, assess_walk
+from cirlight.evaluation.report import Report
 from cirlight.evaluation.text import render, summary, warn_of_drift
-from cirlight.model import forecasting, frames
-from cirlight.model.fitted import Prediction
+from cirlight.model import forecasting
 from cirlight.model.walking import check_lead
 from cirlight.tables import ordered
 from cirlight.tables.held_out import rows_to_test
@@ -30,70 +30,19 @@ from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.processes import shared_map
 from cirlight.training.regressor import CIRRegressor
 
-# Rows per unit of work. It bounds the memory of the edges, however narrow the table is.
-PART_ROWS = 16_384
-
 
 def predict(
-    module: CIRRegressor,
-    data: TabularDataModule,
-    output: str,
-    alpha: float | list[float] | None,
-    keep: Sequence[str | int],
-    mark_unusual: bool,
-    lead: int | None,
-    trainer: Trainer,
+    module: CIRRegressor, data: TabularDataModule, request: Request, trainer: Trainer
 ) -> None:
-    model, reader = module.model, data.reader(labelled=False)
-    alphas = alpha if isinstance(alpha, list) else None
-    levels = alpha if isinstance(alpha, list) else [alpha or model.head.alpha]
-    checks, sets = model.checks(), model.head.method == "cir_set"
-    kept = list(dict.fromkeys(reader.table.require(name, "--keep") for name in keep))
-    if clash := set(kept) & {*frames.bound_names(alphas, sets), *["unusual"] * mark_unusual}:
-        raise InputError(f"--keep names {min(clash)!r}, which predict also writes. Rename it.")
-    model.to(trainer.strategy.root_device)
-    bar = _row_bar(trainer, reader.table.length, "Predicting")
-    asked, rows = [(model.head, each) for each in levels], 0
-    check_lead(model, lead)
+    model = module.model.to(trainer.strategy.root_device)
+    prediction.predict(model, data.reader(labelled=False), request, _process(trainer))
 
-    def marked(copied: pl.DataFrame, x: Tensor) -> pl.DataFrame:
-        unusual = pl.Series("unusual", checks.add(x).unusual)
-        table_output.check_kept(copied, output)
-        return pl.DataFrame([*copied, unusual]) if mark_unusual else copied
 
-    def parts() -> Iterator[tuple[Tensor, pl.DataFrame]]:
-        for block, x in reader.feature_blocks():
-            copied = marked(pl.DataFrame([block.frame[name] for name in kept]), x)
-            for first in range(0, len(x), PART_ROWS):
-                yield x[first : first + PART_ROWS], copied.slice(first, PART_ROWS)
-
-    def work(part: tuple[Tensor, pl.DataFrame]) -> tuple[pl.DataFrame, Prediction]:
-        median, bounds = model.predict(part[0], asked, sets=True)
-        return part[1], Prediction(median.cpu(), [pieces.cpu() for pieces in bounds])
-
-    def walked() -> Iterator[tuple[pl.DataFrame, Prediction]]:
-        """Each row needs those before it, so the processes cannot share the work."""
-        timeline = Timeline.read(reader, model.history, kept, need_rows=True)
-        timeline.warn_of_overlap("their intervals flatter it")
-        x, prediction = model.walk(timeline, asked, lead, sets=True)
-        yield marked(timeline.kept, x), prediction
-
-    def written() -> Iterator[pl.DataFrame]:
-        nonlocal rows
-        results = shared_map(trainer, work, parts()) if model.schema.time is None else walked()
-        for copied, (median, pieces) in results:
-            yield frames.lines(copied, median, pieces, alphas, sets, rows)
-            rows += len(median)
-            bar.update(len(median))
-
-    with bar:
-        if trainer.is_global_zero:
-            table_output.write(written(), output)
-        else:
-            deque(written(), maxlen=0)
-    checks.warn(levels)
-    shown = ", ".join(f"{percent(1 - each)}%" for each in levels)
-    note(f"Wrote {shown} {'sets' if sets else 'intervals'} for {rows:,} rows to {output}")
+def forecast(
+    module: CIRRegressor, data: TabularDataModule, request: Request, trainer: Trainer
+) -> None:
+    model = module.model.to(trainer.strategy.root_device)
+    prediction.forecast(model, data.path, data.dialect, request, _process(trainer))
 
 
 def test(
@@ -111,13 +60,16 @@ def test(
             yield from Batches(x, y)
             bar.update(len(y))
 
+    def assessed() -> Report:
+        if model.schema.time is not None:
+            found = Timeline.read(reader, model.history)
+            return assess_walk(model, *ordered.rows_to_test(found, data.fingerprints), lead)
+        return assess(model, batches(), partial(shared_map, trainer))
+
     check_lead(model, lead)
-    if model.schema.time is not None:
-        found = Timeline.read(reader, model.history)
-        report = assess_walk(model, *ordered.rows_to_test(found, data.fingerprints), lead)
-    else:
-        with _row_bar(trainer, reader.table.length, "Testing") as bar:
-            report = assess(model, batches(), partial(shared_map, trainer))
+    shown = trainer.is_global_zero and _process(trainer).progress
+    with row_bar(reader.table.length, "Testing", shown) as bar, overheard() as said:
+        report = assessed()
     if not trainer.is_global_zero:
         return
     figures = report.figures()
@@ -129,8 +81,13 @@ def test(
             f"calibration. Calibrate on recent rows: {remedy}"
         )
     if output is not None:
-        with replacing(output) as unfinished:
-            unfinished.write_text(json.dumps(_strict(figures), indent=2) + "\n")
+        if output.lower().endswith((".html", ".htm")):
+            from cirlight.evaluation import page, plots  # matplotlib takes a while to import
+
+            names = model.schema.target.name, os.path.basename(reader.table.name)
+            _write(output, page.page(figures, plots.of_report(model, report, "test"), *names, said))
+        else:
+            _write(output, json.dumps(_strict(figures), indent=2) + "\n")
         note(f"\nWrote the report to {output}")
     board.log_results(trainer, model, module.hparams, figures)
     board.log_pictures(trainer, model, report, "test")
@@ -148,25 +105,6 @@ def calibrate(module: CIRRegressor, data: TabularDataModule, output: str, traine
         note(f"{summary(module.head, {}, timed)}\nCheckpoint: {output}")
 
 
-def forecast(
-    module: CIRRegressor,
-    data: TabularDataModule,
-    output: str,
-    alpha: float | list[float] | None,
-    trainer: Trainer,
-) -> None:
-    model, alphas = (
-        module.model.to(trainer.strategy.root_device),
-        alpha if isinstance(alpha, list) else None,
-    )
-    levels = alpha if isinstance(alpha, list) else [alpha or model.head.alpha]
-    steps, (median, pieces) = forecasting.forecast(model, data.path, levels, data.dialect)
-    if trainer.is_global_zero:
-        lines = frames.lines(steps, median, pieces, alphas, model.head.method == "cir_set")
-        table_output.write([lines], output)
-        note(f"Wrote a forecast of {len(steps):,} rows to {output}")
-
-
 def update(module: CIRRegressor, data: TabularDataModule, output: str, trainer: Trainer) -> None:
     forecasting.update(module.model.to(trainer.strategy.root_device), data.reader(labelled=True))
     if trainer.is_global_zero:
@@ -174,9 +112,21 @@ def update(module: CIRRegressor, data: TabularDataModule, output: str, trainer: 
         note(f"Checkpoint: {output}")
 
 
-def _row_bar(trainer: Trainer, rows: int, title: str) -> tqdm:
-    """A file of a few blocks is done before a bar could tell anything."""
-    return progress(trainer, rows, rows > 3 * PART_ROWS, desc=title, unit="row", unit_scale=True)
+def inspect(module: CIRRegressor, output: str | None) -> None:
+    found = inspection.facts(module.model)
+    note(inspection.render(found))
+    if output is not None:
+        _write(output, json.dumps(_strict(found), indent=2) + "\n")
+
+
+def _write(path: str, text: str) -> None:
+    with replacing(path) as unfinished:
+        unfinished.write_text(text, "utf-8", "replace")
+
+
+def _process(trainer: Trainer) -> Process:
+    shown = trainer.progress_bar_callback is not None
+    return Process(trainer.is_global_zero, shown, partial(shared_map, trainer))
 
 
 def _strict(value: Any) -> Any:

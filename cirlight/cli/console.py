@@ -1,7 +1,6 @@
 """What a command prints: notes, one-line warnings and errors, and progress."""
 
 import logging
-import math
 import os
 import re
 import signal
@@ -11,10 +10,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn, TextIO
 
-from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import ProgressBar
-from lightning.pytorch.utilities import rank_zero_only
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
 from cirlight.errors import CirlightWarning, InputError
@@ -48,7 +43,7 @@ def reporting() -> Iterator[None]:
             warnings.simplefilter("always", CirlightWarning)
             warnings.showwarning = printer.warn
             yield
-    except (InputError, MisconfigurationException, OSError) as error:
+    except (InputError, OSError) as error:
         fail(str(error))
     except MemoryError:
         fail("Out of memory. Fit on fewer rows or columns, or lower --model.hidden_size.")
@@ -60,6 +55,22 @@ def reporting() -> Iterator[None]:
             logging.getLogger(f"lightning.{name}").removeFilter(_worth_saying)
 
 
+@contextmanager
+def overheard() -> Iterator[list[str]]:
+    """The warnings that are shown within the block."""
+    said, show = list[str](), warnings.showwarning
+
+    def keep(message: Any, category: Any, *args: Any, **kwargs: Any) -> None:
+        said.extend([str(message)] * (category is CirlightWarning))
+        show(message, category, *args, **kwargs)
+
+    warnings.showwarning = keep
+    try:
+        yield said
+    finally:
+        warnings.showwarning = show
+
+
 def fail(message: str, status: int = 1) -> NoReturn:
     """Each machine says it once: the cause may be that machine's alone."""
     if os.environ.get("LOCAL_RANK", "0") == "0":
@@ -69,7 +80,8 @@ def fail(message: str, status: int = 1) -> NoReturn:
 
 def say(text: str, error: bool = False) -> None:
     """Print from the first process alone."""
-    if getattr(rank_zero_only, "rank", 0) == 0:
+    utilities = sys.modules.get("lightning.pytorch.utilities")  # a run without it has one process
+    if utilities is None or getattr(utilities.rank_zero_only, "rank", 0) == 0:
         _print(text, sys.stderr if error else sys.stdout)
 
 
@@ -80,50 +92,15 @@ def _print(text: str, stream: TextIO) -> None:
     stream.flush()
 
 
-def progress(trainer: Trainer, total: int, worth_it: bool = True, **settings: Any) -> tqdm:
-    """A bar on the first process. In a log file it moves only every few seconds."""
-    shown = worth_it and trainer.is_global_zero and trainer.progress_bar_callback is not None
+def bar(total: int, shown: bool, **settings: Any) -> tqdm:
+    """In a log file it moves only every few seconds."""
     pause = 0.1 if sys.stderr.isatty() else 5
     return tqdm(total=total, disable=not shown, mininterval=pause, dynamic_ncols=True, **settings)
 
 
-class EpochBar(ProgressBar):
-    """One bar for the whole fit, with the validation loss."""
-
-    _bar: tqdm | None = None
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        steps = trainer.estimated_stepping_batches
-        total = int(steps) if 0 < steps < math.inf else 0
-        self._bar = progress(
-            trainer, total, desc="Training", unit="step", initial=trainer.global_step
-        )
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
-        if self._bar is not None:
-            self._bar.update(trainer.global_step - self._bar.n)
-
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._bar is not None and (loss := trainer.callback_metrics.get("val_loss")) is not None:
-            self._bar.set_postfix_str(
-                f"epoch {trainer.current_epoch + 1}, val_loss {loss:.4g}", False
-            )
-
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._bar is not None and trainer.should_stop:
-            self._bar.set_description("Done, with no more to gain", False)
-        self.disable()
-
-    def on_exception(self, *_: Any, **__: Any) -> None:
-        self.disable()
-
-    def disable(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-        self._bar = None
-
-    def enable(self) -> None:
-        """The bar opens when training starts."""
+def row_bar(rows: int, title: str, shown: bool) -> tqdm:
+    """A file of a few blocks is done before a bar could tell anything."""
+    return bar(rows, shown and rows > 50_000, desc=title, unit="row", unit_scale=True)
 
 
 class _Printer(logging.Handler):

@@ -2,21 +2,26 @@
 
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from cirlight import __version__
 from cirlight.cli import commands, console
-from cirlight.cli.arguments import Parser, restore_names, without_cmd_quotes
+from cirlight.cli.arguments import Parser
+from cirlight.cli.help import COMMANDS
 from cirlight.cli.interruption import Interruption
+from cirlight.cli.names import restore_names
 from cirlight.cli.output import SUFFIXES, check_suffix
+from cirlight.cli.prediction import Request
+from cirlight.cli.progress import EpochBar
 from cirlight.common import shell
 from cirlight.common.files import check_output
 from cirlight.conformal.head import typed_alpha
@@ -29,26 +34,13 @@ from cirlight.training.datamodule import TabularDataModule, as_list
 from cirlight.training.processes import run_everywhere
 from cirlight.training.regressor import CIRRegressor
 
-COMMANDS = {
-    "fit": "Train on a table, calibrate, and write a checkpoint.",
-    "predict": "Write an interval for each row of a table.",
-    "test": "Report how good the intervals are on a table with the target.",
-    "calibrate": "Calibrate a checkpoint again, on rows that it was not trained on.",
-    "forecast": "Write the next steps of each series, for a model with a horizon.",
-    "update": "Take in targets that have come in, and move the threshold. Nothing is trained.",
-    "export": "Write the calibrated model as ONNX or as a torch.export program.",
-}
 # These --data flags can take effect only in a fit.
-_SPLITTING = {"calibration_path", "unit", "time", "horizon", "series", "batch_size"} | {
+_SPLITTING = {"calibration_path", "unit", "weight", "time", "horizon", "series", "batch_size"} | {
     f"{name}_size" for name in ("calibration", "validation", "test")
 }
+_NO_DATA = ("export", "inspect")
 # These act only at the end of a fit, so a resumed fit may change them.
 _AT_THE_END = ("alpha", "method", "rate", "confidence", "patience")
-
-
-def run(args: Sequence[str] | None) -> None:
-    with console.reporting():
-        CirlightCLI(without_cmd_quotes(sys.argv[1:] if args is None else args)).run_command()
 
 
 class CirlightCLI(LightningCLI):
@@ -96,10 +88,16 @@ class CirlightCLI(LightningCLI):
             self.add_core_arguments_to_parser(parser)
             return
         add("--ckpt_path", type=str, required=True, help="The checkpoint to load.")
-        add("--output", type=str | None, required=name != "test", help="The file to write.")
+        add(
+            "--output",
+            type=str | None,
+            required=name not in ("test", "inspect"),
+            help="The file to write.",
+        )
         if name in ("predict", "forecast"):
             add("--alpha", type=float | list[float] | None, help="Another miscoverage, or a list.")
-        elif name != "update":
+            add("--side", type=Literal["upper", "lower"] | None, help="Write that bound alone.")
+        elif name not in ("update", "inspect"):
             add("--alpha", type=float | None, help="Another miscoverage.")
         if name in ("predict", "test"):
             add("--lead", type=int | None, help="For a backtest: hold targets back so many steps.")
@@ -111,18 +109,21 @@ class CirlightCLI(LightningCLI):
                 default=False,
                 help="Mark rows unlike those trained on.",
             )
+            add(
+                "--above",
+                type=list[float] | float,
+                default=[],
+                help="Add the chance of exceeding each.",
+            )
         if name == "calibrate":
             add("--method", type=str | None, help=f"Another method: {', '.join(METHODS)}.")
-        if name != "export":
+        if name not in _NO_DATA:
             self.add_default_arguments_to_parser(parser)
             parser.add_class_arguments(TabularDataModule, "data", skip=set(_SPLITTING))
             parser.add_lightning_class_args(Trainer, "trainer")
             parser.set_defaults({f"trainer.{k}": v for k, v in self.trainer_defaults.items()})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        if not self._arguments:
-            parser.print_help()
-            sys.exit(2)
         self._parse(parser)
         if self.command == "fit" and self.config.ckpt_path is not None:
             self._resume(parser, self.config.ckpt_path)
@@ -162,14 +163,14 @@ class CirlightCLI(LightningCLI):
             self.datamodule = TabularDataModule(**dict(self.config.get("data") or {}))
             self._check_output()
             self.model = self.config_init.model if self.command == "fit" else self._stored_model()
-            if self.command != "export":
+            if self.command not in _NO_DATA:
                 self.trainer = self._trainer()
-        except ValueError as error:  # the Trainer's refusals too
+        except (ValueError, MisconfigurationException) as error:  # the Trainer's refusals too
             raise InputError(str(error)) from error
 
     def _stored_model(self) -> CIRRegressor:
         module = CIRRegressor.load_from_checkpoint(path := self.config.ckpt_path)
-        if self.command != "calibrate":
+        if self.command not in ("calibrate", "inspect"):
             module.model.require_calibration()
         elif best := checkpoint.load(path).get("callbacks", {}).get("CIRCalibration"):
             with checkpoint.damaged(path):  # a run that did not end keeps its best weights there
@@ -188,7 +189,7 @@ class CirlightCLI(LightningCLI):
         if suffixes := formats.get(self.command):
             check_suffix(flags.output, suffixes)
         elif flags.output.lower().endswith((*SUFFIXES, ".xlsx")):
-            wanted = ".json" if self.command == "test" else ".ckpt"
+            wanted = ".json" if self.command in ("test", "inspect") else ".ckpt"
             raise InputError(
                 f"The output {flags.output} is named like a table. End it in {wanted}."
             )
@@ -203,7 +204,7 @@ class CirlightCLI(LightningCLI):
         theirs: list[Callback] = given if isinstance(given, list) else [given]
         own: list[Callback] = []
         if settings["enable_progress_bar"] is not False:
-            own += [console.EpochBar()] * (not any(isinstance(c, ProgressBar) for c in theirs))
+            own += [EpochBar()] * (not any(isinstance(c, ProgressBar) for c in theirs))
         if self.command == "fit":
             table = self.config.data.calibration_path or self.config.data.path
             self._interruption = Interruption(self._arguments, table, self._dialect_flags())
@@ -223,23 +224,24 @@ class CirlightCLI(LightningCLI):
         return [word for key, value in settled.items() for word in (f"--data.{key}", str(value))]
 
     def run_command(self) -> None:
-        if self.command == "fit":
-            self._fit()
-            return
+        try:
+            (self._fit if self.command == "fit" else self._use_model)()
+        except MisconfigurationException as error:
+            raise InputError(str(error)) from error
+
+    def _use_model(self) -> None:
         flags, model, data, output = self.config, self.model, self.datamodule, self.config.output
-        alpha = flags.get("alpha")
-        if isinstance(alpha, list):
-            alpha = list(dict.fromkeys(map(typed_alpha, alpha))) or None
-        elif alpha is not None:
-            alpha = typed_alpha(alpha)
-        if self.command == "predict":
-            columns = as_list(flags.keep), flags.mark_unusual, flags.lead
-            work = partial(commands.predict, model, data, output, alpha, *columns)
+        if self.command == "inspect":
+            commands.inspect(model, output)
+            return
+        if self.command in ("predict", "forecast"):
+            given = {key: flags[key] for key in Request._fields if key in flags}
+            given |= {key: as_list(given[key]) for key in ("keep", "above") if key in given}
+            work = partial(getattr(commands, self.command), model, data, Request(**given))
             run_everywhere(self.trainer, work)
             return
-        if self.command == "forecast":
-            run_everywhere(self.trainer, partial(commands.forecast, model, data, output, alpha))
-            return
+        head, alpha = model.head, flags.get("alpha")
+        alpha = None if alpha is None else typed_alpha(alpha)
         head = model.head
         model.model.configure(
             alpha or head.alpha, flags.get("method") or head.method, head.confidence

@@ -11,8 +11,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import fsspec
-
 from cirlight.errors import InputError
 
 
@@ -22,6 +20,8 @@ def is_url(path: Any) -> bool:
 
 
 def file_system(url: Any) -> tuple[Any, str]:
+    import fsspec
+
     try:
         return fsspec.url_to_fs(str(url))
     except (ImportError, ValueError) as error:

@@ -28,12 +28,14 @@ class Choice(NamedTuple):
         own: Those of the groups that are large enough.
         shared: That of the other groups together.
         widest: The place that stands in for `shared` where that is infinite.
+        pool: The places of the scores of `shared`.
     """
 
     overall: Pick
     own: dict[int, Pick]
     shared: Pick
     widest: int
+    pool: Tensor
 
     def place(self, label: int) -> int:
         place = self.own.get(label, self.shared).place
@@ -56,7 +58,38 @@ def choose(scores: Scores, alpha: float, confidence: float | None) -> Choice:
     pool = torch.cat([torch.empty(0, dtype=torch.int64), *small]).sort().values
     overall = pick(torch.arange(len(scores)))
     places = [found.place or 0 for found in (overall, *own.values())]
-    return Choice(overall, own, pick(pool), max(places + pool[pool < finite][-1:].tolist()))
+    return Choice(overall, own, pick(pool), max(places + pool[pool < finite][-1:].tolist()), pool)
+
+
+def members_of(scores: Scores, choice: Choice, label: int | None) -> Tensor:
+    """The places of the scores that speak for this group; all, if it and the small ones are few."""
+    if label in choice.own:
+        return scores.by_group[label]
+    return (
+        choice.pool
+        if label is not None and choice.shared.place is not None
+        else torch.arange(len(scores))
+    )
+
+
+def weighted(scores: Scores, members: Tensor, alpha: float, weights: Tensor) -> Tensor:
+    """For new rows with these weights, the threshold's place; past the last if it is infinite.
+
+    It is the least score at which the weights reach 1 - alpha of all, the new row's included
+    (Tibshirani, Barber, Candès and Ramdas 2019).
+    """
+    assert scores.weights is not None
+    unit = scores.weights.max()  # equal weights become exactly 1
+    reached = (scores.weights[members] / unit).cumsum(0)
+    wanted = float(1 - ranks.decimal(alpha)) * (reached[-1] + weights / unit) * (1 - 1e-13)
+    found = torch.searchsorted(reached, wanted.clamp(min=1e-300))
+    return torch.cat([members, torch.tensor([len(scores)])])[found]
+
+
+def effective_rows(weights: Tensor) -> float:
+    """How many rows of equal weight would tell as much (Kish)."""
+    weights = weights / weights.max()
+    return float(weights.sum().square() / weights.square().sum())
 
 
 def needed(scores: Scores, alpha: float, confidence: float | None) -> int:

@@ -1,5 +1,7 @@
 """The conformal head: it keeps calibration scores, and turns edges into intervals."""
 
+import copy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -7,7 +9,9 @@ from torch import Tensor
 
 from cirlight.common.tensors import Stored, from_tensor, to_tensor
 from cirlight.conformal import inputs, ranks
+from cirlight.conformal.levels import check_levels, to_edges, warn_if_few
 from cirlight.conformal.scores import Scores
+from cirlight.conformal.sides import SIDES
 from cirlight.conformal.thresholds import METHODS, Calibration, family_of, score
 from cirlight.conformal.tracking import Tracker
 from cirlight.errors import InputError, warn
@@ -26,6 +30,7 @@ class ConformalHead(Stored):
             reproducing the paper.
         confidence: The share of calibration sets whose true coverage must reach 1 - alpha.
             Without it, coverage holds on average over calibration sets.
+        levels: The levels of the columns, such as [0.05, 0.5, 0.95], if they are not edges.
 
     >>> edges = torch.linspace(0, 1, 101).expand(999, -1)
     >>> head = ConformalHead(alpha=0.2).calibrate(edges, torch.arange(1, 1000) / 1000)
@@ -39,14 +44,17 @@ class ConformalHead(Stored):
         method: str = "cir+",
         rate: float = 1.0,
         confidence: float | None = None,
+        *,
+        levels: Any = None,
     ) -> None:
         super().__init__()
+        self.levels = None if levels is None else check_levels(levels)
         self.configure(typed_alpha(alpha), method, rate, confidence)
         if self.confidence is not None and self.confidence < 0.5:
             warn(f"confidence={confidence:g} adds nothing. Did you mean {1 - self.confidence:g}?")
         self._calibration: Calibration | None = None
-        # A model sets these, for `Calibration`.
-        self.never_negative, self.leads = False, 1
+        # A model sets these: the first two are for `Calibration`.
+        self.never_negative, self.leads, self.gets_edges = False, 1, False
 
     def extra_repr(self) -> str:
         return f"alpha={self.alpha}, method={self.method!r}, calibrated={self.calibrated}"
@@ -74,6 +82,7 @@ class ConformalHead(Stored):
         groups: Any = None,
         *,
         units: Any = None,
+        weights: Any = None,
     ) -> "ConformalHead":
         """Score rows that the model was not fitted on, in place of any earlier ones.
 
@@ -84,50 +93,102 @@ class ConformalHead(Stored):
             groups: (n,) integer labels, for one threshold per group.
             units: (n,) integer labels of rows that belong together, such as a patient's. The
                 guarantee is then for a random row of a new unit.
+            weights: (n,) how much each row counts in the population that the guarantee is for.
         """
         alpha = self.alpha if alpha is None else typed_alpha(alpha)
-        edges = inputs.check_edges(edges)
+        edges = self._edges(edges, None)
+        if self.levels is None and not self.gets_edges:
+            warn_if_few(edges.shape[1])
         rows, bins = edges.shape[0], edges.shape[1] - 1
         if rows == 0:
             raise InputError("Calibration needs at least one row, got none.")
         y = inputs.check_column(y, "y", rows)
         groups = None if groups is None else inputs.check_labels(groups, "groups", rows)
         units = None if units is None else inputs.check_labels(units, "units", rows)
+        if weights is not None:
+            check_weighable(self.confidence, units)
+            weights = inputs.check_weights(weights, rows, some=True)
         self.configure(alpha, self.method, self.rate, self.confidence)
 
-        steps, sizes = score(family_of(self.alpha, self.method, self.rate, bins), edges, y)
+        methods = self.method, *SIDES
+        steps, sizes = score([family_of(self.alpha, m, self.rate, bins) for m in methods], edges, y)
         negative = negative = int((y < 0).sum()) if self.never_negative else None
         if negative == 1:
             # Had this row been the new one, the bounds would have stopped at 0 and missed it.
             # The guarantee stays exact if it counts as a miss here too.
             lone = (y < 0).to(edges.device)
-            steps[lone], sizes[lone] = steps.max(), torch.inf
-        scores = Scores.sort(steps, sizes, groups=groups, units=units)
+            steps[:, lone], sizes[:, lone] = steps.amax(1, keepdim=True), torch.inf
+        sides = {"side_steps": steps[1:].T.short(), "side_sizes": sizes[1:].T}
+        scores = Scores.sort(
+            steps[0], sizes[0], groups=groups, units=units, weights=weights, **sides
+        )
         self._calibration = Calibration(
             self.alpha, self.method, self.rate, bins, scores, negative == 0, self.leads
         )
         return self
 
-    def interval(self, edges: Any, alpha: float | None = None, groups: Any = None) -> Tensor:
+    def interval(
+        self,
+        edges: Any,
+        alpha: float | None = None,
+        groups: Any = None,
+        *,
+        weights: Any = None,
+        side: str | None = None,
+    ) -> Tensor:
         """The (n, 2) closed intervals, on the device of `edges`; with `cir_set`, around each set.
 
         Args:
             edges: (n, T + 1) quantiles, from the model that gave the calibration edges.
             alpha: Another miscoverage. Intervals at several alpha are nested.
             groups: (n,) integer labels, if the head was calibrated with them.
+            weights: (n,) weights, if it was calibrated with them. By default the greatest of those.
+            side: "upper" or "lower", for that bound alone. The other one is infinite.
         """
-        return self._predict(edges, alpha, groups, sets=False)
+        return self._predict(edges, alpha, groups, weights, False, side)
 
-    def forward(self, edges: Any, alpha: float | None = None, groups: Any = None) -> Tensor:
+    def forward(
+        self, edges: Any, alpha: float | None = None, groups: Any = None, **named: Any
+    ) -> Tensor:
         """The same as `interval`."""
-        return self.interval(edges, alpha, groups)
+        return self.interval(edges, alpha, groups, **named)
 
-    def sets(self, edges: Any, alpha: float | None = None, groups: Any = None) -> list[Tensor]:
+    def sets(
+        self, edges: Any, alpha: float | None = None, groups: Any = None, *, weights: Any = None
+    ) -> list[Tensor]:
         """Each row's disjoint closed intervals, as a (pieces, 2) tensor in increasing order.
 
         The arguments are those of `interval`. Only `cir_set` gives more than one piece.
         """
-        return unpad(self._predict(edges, alpha, groups, sets=True))
+        return unpad(self._predict(edges, alpha, groups, weights, sets=True))
+
+    def probability(
+        self, edges: Any, above: Any, groups: Any = None, *, weights: Any = None
+    ) -> Tensor:
+        """The (n,) chances that y exceeds `above`, which is one number or one for each row.
+
+        >>> edges = torch.linspace(0, 1, 101).expand(99, -1)
+        >>> head = ConformalHead().calibrate(edges, torch.arange(1, 100) / 100)
+        >>> head.probability(edges[:1], above=0.755)
+        tensor([0.2400])
+        """
+        edges = self._edges(edges, self.calibration.bins)
+        given = self._checked(groups, weights, len(edges))
+        return self.calibration.probability(
+            edges, inputs.each_row(above, "above", len(edges)), *given
+        )
+
+    def of_side(self, side: str | None) -> "ConformalHead":
+        """A view of this head that gives one-sided bounds."""
+        if side is None:
+            return self
+        view = copy.copy(self)
+        vars(view)["_calibration"] = self.calibration.of_side(side)
+        return view
+
+    def everything(self) -> list["ConformalHead"]:
+        """This head, and its views of each side if it has them."""
+        return [self, *map(self.of_side, SIDES * (self.calibration.scores.side_steps is not None))]
 
     def update(self, edges: Any, y: Any, groups: Any = None) -> "ConformalHead":
         """Take in targets that have come in. Misses widen later intervals, and hits narrow them.
@@ -142,42 +203,66 @@ class ConformalHead(Stored):
         True
         """
         self.check_can_move()
-        fitted = self.calibration.following([self.alpha])
-        edges = inputs.check_edges(edges, fitted.bins)
+        edges = self._edges(edges, self.calibration.bins)
         y = inputs.check_column(y, "y", edges.shape[0])
-        if groups is None and fitted.scores.groups is not None:
+        if groups is None and self.calibration.scores.groups is not None:
             raise InputError("The head was calibrated with groups. Pass them to update too.")
-        self.adopt(fitted.walk(edges, y, self._checked_groups(groups, len(y)))[0])
+        groups, _ = self._checked(groups, None, len(y))
+        for view in self.everything():
+            self.adopt(view.calibration.following([self.alpha]).walk(edges, y, groups)[0])
         return self
 
     def check_can_move(self) -> None:
-        if self.confidence is not None or self.calibration.scores.units is not None:
-            setting = "units" if self.confidence is None else "confidence"
+        scores = self.calibration.scores
+        others = {"confidence": self.confidence, "units": scores.units, "weights": scores.weights}
+        for setting in (name for name, value in others.items() if value is not None):
             raise InputError(
                 f"A threshold with {setting} cannot be updated: it would move to a long-run share "
                 "of rows, and lose that promise. Calibrate on the new rows instead."
             )
 
     def adopt(self, calibration: Calibration) -> None:
+        """Take the calibration that a walk has reached, which may be that of a side."""
+        if calibration.method in SIDES and calibration.tracker is not None:
+            trackers = {**self.calibration.side_trackers, calibration.method: calibration.tracker}
+            calibration = replace(self.calibration, side_trackers=trackers)
         self._calibration = calibration
 
-    def _checked_groups(self, groups: Any, rows: int) -> Tensor | None:
-        if groups is not None and self.calibration.scores.groups is None:
-            raise InputError("The head was calibrated without groups. Pass them to calibrate.")
-        return None if groups is None else inputs.check_labels(groups, "groups", rows)
+    def _edges(self, edges: Any, bins: int | None) -> Tensor:
+        return inputs.check_edges(
+            edges if self.levels is None else to_edges(edges, self.levels), bins
+        )
 
-    def _predict(self, edges: Any, alpha: float | None, groups: Any, sets: bool) -> Tensor:
-        fitted = self.calibration
-        edges = inputs.check_edges(edges, fitted.bins)
-        alpha = ranks.check_alpha(self.alpha) if alpha is None else typed_alpha(alpha)
-        groups = self._checked_groups(groups, edges.shape[0])
-        if groups is None and fitted.scores.groups is not None:
+    def _checked(self, groups: Any, weights: Any, rows: int) -> tuple[Tensor | None, Tensor | None]:
+        scores = self.calibration.scores
+        for name, given in (("groups", groups), ("weights", weights)):
+            if given is not None and getattr(scores, name) is None:
+                raise InputError(f"The head was calibrated without {name}. Pass them to calibrate.")
+        if groups is None and scores.groups is not None:
             warn(
-                "The head was calibrated with groups and got none: these intervals use the pooled "
-                "threshold, and the guarantee within each group does not hold. Pass groups.",
+                "The head was calibrated with groups and got none: it uses all calibration rows, "
+                "and the guarantee within each group does not hold. Pass groups.",
             )
-        fitted.warn(alpha, self.confidence, groups, {})
-        return fitted.apply(edges, fitted.threshold(alpha, self.confidence, groups), sets)
+        return (
+            None if groups is None else inputs.check_labels(groups, "groups", rows),
+            None if weights is None else inputs.check_weights(weights, rows, some=False),
+        )
+
+    def _predict(
+        self,
+        edges: Any,
+        alpha: float | None,
+        groups: Any,
+        weights: Any,
+        sets: bool,
+        side: str | None = None,
+    ) -> Tensor:
+        fitted = self.of_side(side).calibration
+        edges = self._edges(edges, fitted.bins)
+        alpha = ranks.check_alpha(self.alpha) if alpha is None else typed_alpha(alpha)
+        groups, weights = self._checked(groups, weights, edges.shape[0])
+        fitted.warn(alpha, self.confidence, groups, {}, weights)
+        return fitted.apply(edges, fitted.threshold(alpha, self.confidence, groups, weights), sets)
 
     def configure(self, alpha: float, method: str, rate: float, confidence: float | None) -> None:
         """Check and take these settings. `method` and `rate` count from the next calibration."""
@@ -204,18 +289,29 @@ class ConformalHead(Stored):
             "alpha": self.alpha,
             "confidence": self.confidence,
         }
-        if fitted.tracker is not None:
-            settings["tracker"] = fitted.tracker.to_dict()
+        trackers = {"": fitted.tracker, **fitted.side_trackers}
+        settings["trackers"] = {name: one.to_dict() for name, one in trackers.items() if one}
+        settings["levels"] = self.levels
         return {"settings": to_tensor(settings), **fitted.scores.parts()}
 
     def restore_tensors(self, state: dict[str, Tensor]) -> None:
         self.reset()
         if own := {key: state.pop(key).cpu() for key in list(state)}:
             settings = from_tensor(own.pop("settings"))
-            tracker = Tracker.from_dict(settings["tracker"]) if "tracker" in settings else None
-            fitted = Calibration(**settings["family"], scores=Scores(**own), tracker=tracker)
+            sides = {k: Tracker.from_dict(v) for k, v in settings.get("trackers", {}).items()}
+            moved: dict[str, Any] = {"tracker": sides.pop("", None), "side_trackers": sides}
+            fitted = Calibration(**settings["family"], scores=Scores(**own), **moved)
+            self.levels = settings.get("levels") or self.levels
             self.configure(settings["alpha"], fitted.method, fitted.rate, settings["confidence"])
             self._calibration = fitted
+
+
+def check_weighable(confidence: float | None, units: Any) -> None:
+    if confidence is not None or units is not None:
+        raise InputError(
+            f"Weights cannot be combined with {'units' if confidence is None else 'confidence'}: "
+            "no rule here keeps both promises. Drop one of them."
+        )
 
 
 def unpad(pieces: Tensor) -> list[Tensor]:

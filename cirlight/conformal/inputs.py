@@ -1,6 +1,7 @@
 """Edges, targets and groups as the kernel needs them, or an error that says what is wrong."""
 
 from collections.abc import Iterator
+from numbers import Real
 from typing import Any
 
 import torch
@@ -71,12 +72,28 @@ def check_column(values: Any, name: str, rows: int) -> Tensor:
     return values
 
 
+def each_row(values: Any, name: str, rows: int) -> Tensor:
+    """One number for all rows, or one for each, as (n,)."""
+    if isinstance(values, Real) or getattr(values, "ndim", None) == 0:
+        values = torch.full((rows,), float(values), dtype=torch.float64)
+    return check_column(values, name, rows)
+
+
 def check_labels(labels: Any, name: str, rows: int) -> Tensor:
     """One integer label a row, as (n,)."""
     labels = check_column(labels, name, rows)
     if labels.is_floating_point() and bool((labels != labels.round()).any()):
         raise InputError(f"{name} must be integer labels, got fractions. Number the {name} first.")
     return labels.long()
+
+
+def check_weights(weights: Any, rows: int, some: bool) -> Tensor:
+    """One weight a row, as (n,) on the CPU. With `some`, they may not all be 0."""
+    weights = check_column(weights, "weights", rows).cpu().double()
+    if bool((weights < 0).any()) or (some and not weights.any()):
+        found = f"{float(weights.min()):g}" if weights.any() else "only zeros"
+        raise InputError(f"weights must be 0 or more, and not all 0; got {found}. Correct them.")
+    return weights
 
 
 def working_dtype(edges: Tensor) -> torch.dtype:

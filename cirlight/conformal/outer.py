@@ -14,16 +14,16 @@ def score_outside(edges: Tensor, y: Targets, steps: Tensor, sizes: Tensor) -> tu
     first, last = edges[:, 0].contiguous(), edges[:, -1].contiguous()
     distance = torch.maximum(first - y.down, y.up - last)
     limits = torch.finfo(edges.dtype)
-    reach = (distance / _spread(first, last)).clamp(limits.tiny, limits.max)
+    reach = (distance / spread(first, last)).clamp(limits.tiny, limits.max)
     outside = distance > 0
     return steps.masked_fill(outside, edges.shape[1]), torch.where(outside, reach, sizes)
 
 
 def margin(edges: Tensor, threshold: Threshold) -> Tensor:
     """How far each row's bounds lie beyond its outer edges: 0 for a threshold inside them."""
-    spread = _spread(edges[:, 0], edges[:, -1])
-    reach = outward(torch.ones_like(spread) * threshold.size) * spread
-    outside = torch.zeros_like(spread, dtype=torch.int64) + threshold.step >= edges.shape[1]
+    unit = spread(edges[:, 0], edges[:, -1])
+    reach = outward(torch.ones_like(unit) * threshold.size) * unit
+    outside = torch.zeros_like(unit, dtype=torch.int64) + threshold.step >= edges.shape[1]
     return torch.where(outside, reach, torch.zeros_like(reach))
 
 
@@ -32,6 +32,6 @@ def outward(size: Tensor) -> Tensor:
     return size + size.abs() * (4 * torch.finfo(size.dtype).eps)
 
 
-def _spread(first: Tensor, last: Tensor) -> Tensor:
-    spread = (last - first).clamp(max=torch.finfo(first.dtype).max)
-    return spread.masked_fill(spread == 0, 1)
+def spread(first: Tensor, last: Tensor) -> Tensor:
+    whole = (last - first).clamp(max=torch.finfo(first.dtype).max)
+    return whole.masked_fill(whole == 0, 1)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cirlight.errors import InputError
+
 
 def as_bits(values: Tensor) -> Tensor:
     """Floats read as integers. Those from +0 to infinity keep their order."""
@@ -37,17 +39,31 @@ class Threshold(NamedTuple):
 
 @dataclass(frozen=True)
 class Scores:
-    """Calibration scores in increasing order, on the CPU, with their rows' groups and units."""
+    """Calibration scores in increasing order, on the CPU, with what is known of their rows."""
 
     steps: Tensor
     sizes: Tensor
     groups: Tensor | None = None
     units: Tensor | None = None
+    weights: Tensor | None = None
+    # (n, 2): each row's scores for the upper and the lower side.
+    side_steps: Tensor | None = None
+    side_sizes: Tensor | None = None
 
     def __post_init__(self) -> None:
-        shapes = {tuple(part.shape) for part in self.parts().values()}
+        shapes = {tuple(part.shape[:1]) for part in self.parts().values()}
         if shapes != {(self.steps.numel(),)}:
             raise ValueError(f"the parts of the scores must share one length, got {shapes}")
+
+    @property
+    def sides(self) -> tuple[Tensor, Tensor]:
+        if self.side_steps is None or self.side_sizes is None:
+            raise InputError(
+                "This model was calibrated by a version that had no one-sided bounds and no "
+                "probabilities. It needs calibrate first: run cirlight calibrate on its training "
+                "table, or on new rows."
+            )
+        return self.side_steps, self.side_sizes
 
     def parts(self) -> dict[str, Tensor]:
         named = ((field.name, getattr(self, field.name)) for field in fields(self))
@@ -62,7 +78,11 @@ class Scores:
         order = keys.argsort()
         steps, second = steps.index_select(0, order).sort(stable=True)
         order = order.index_select(0, second)
-        kept = {name: part.cpu()[order.cpu()] for name, part in others.items() if part is not None}
+        kept = {
+            name: part.cpu().index_select(0, order.cpu())
+            for name, part in others.items()
+            if part is not None
+        }
         return cls(steps.cpu(), sizes.index_select(0, order).cpu(), **kept)
 
     def __len__(self) -> int:

@@ -1,6 +1,6 @@
 """From scores to a threshold for any alpha, confidence and group, and from that to intervals."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,20 +9,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cirlight.conformal import inputs, ranks
-from cirlight.conformal.choice import NO_GROUP, Choice, choose, needed
+from cirlight.conformal import inputs, probabilities, ranks
+from cirlight.conformal.choice import NO_GROUP, Choice, choose, members_of, needed, weighted
 from cirlight.conformal.ladder import Ladder
 from cirlight.conformal.scores import Scores, Targets, Threshold
 from cirlight.conformal.sets import Sets
+from cirlight.conformal.sides import SIDES, Side
 from cirlight.conformal.tails import Tails
 from cirlight.conformal.tracking import Tracker
 from cirlight.conformal.windows import Windows
-from cirlight.errors import listed, warn
+from cirlight.errors import InputError, listed, warn
 
 METHODS = ("cir", "cir+", "cir_set", "cqr")
 
 
-def family_of(alpha: float, method: str, rate: float, bins: int) -> Windows | Sets | Tails:
+Family = Windows | Sets | Tails | Side
+
+
+def family_of(alpha: float, method: str, rate: float, bins: int) -> Family:
+    if method in SIDES:
+        return Side(method == "upper")
     if method == "cir_set":
         return Sets()
     if method == "cqr":
@@ -30,12 +36,14 @@ def family_of(alpha: float, method: str, rate: float, bins: int) -> Windows | Se
     return Windows(ranks.anchor_size(alpha, rate, bins), plus=method == "cir+")
 
 
-def score(family: Windows | Sets | Tails, edges: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's step and size."""
-    targets = inputs.bracket(y, edges)
-    steps, sizes = edges.new_empty(len(y), dtype=torch.int32), torch.empty_like(targets.up)
+def score(families: Sequence[Family], edges: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's step and size in each family, as (families, n)."""
+    targets, shape = inputs.bracket(y, edges), (len(families), len(y))
+    steps, sizes = edges.new_empty(shape, dtype=torch.int32), targets.up.new_empty(shape)
     for at, block in inputs.blocks(edges):
-        steps[at], sizes[at] = family.score(block, Targets(targets.down[at], targets.up[at]))
+        own = Targets(targets.down[at], targets.up[at])
+        for i, family in enumerate(families):
+            steps[i, at], sizes[i, at] = family.score(block, own)
     return steps, sizes
 
 
@@ -47,6 +55,7 @@ class Calibration:
         never_negative: Whether finite bounds stop at 0.
         leads: A group's label is a multiple of this, plus its lead less 1.
         tracker: How far later targets have moved the threshold, if they have.
+        side_trackers: The same for each side.
     """
 
     alpha: float
@@ -57,11 +66,12 @@ class Calibration:
     never_negative: bool = False
     leads: int = 1
     tracker: Tracker | None = None
-    # Choices and the ladder, which follow from the scores alone.
+    side_trackers: Mapping[str, Tracker] = field(default_factory=dict)
+    # Choices, sides and the ladder, which follow from the scores alone.
     derived: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @cached_property
-    def family(self) -> Windows | Sets | Tails:
+    def family(self) -> Family:
         return family_of(self.alpha, self.method, self.rate, self.bins)
 
     def choice(self, alpha: float, confidence: float | None) -> Choice:
@@ -72,6 +82,18 @@ class Calibration:
             choice = known[alpha, confidence] = choose(self.scores, alpha, confidence)
         return choice
 
+    def of_side(self, side: str) -> "Calibration":
+        """The same rows, scored for an upper or a lower bound."""
+        if side not in SIDES:
+            raise InputError(f"side must be upper or lower, got {side!r}.")
+        if (known := self.derived.get(side)) is None:
+            scores, at = self.scores, SIDES.index(side)
+            others = {name: getattr(scores, name) for name in ("groups", "units", "weights")}
+            own = Scores.sort(*(part[:, at].contiguous() for part in scores.sides), **others)
+            known = self.derived[side] = own, {}
+        tracker = self.side_trackers.get(side)
+        return replace(self, method=side, scores=known[0], tracker=tracker, derived=known[1])
+
     @property
     def ladder(self) -> Ladder:
         if (ladder := self.derived.get("ladder")) is None:
@@ -79,14 +101,20 @@ class Calibration:
         return ladder
 
     def threshold(
-        self, alpha: float, confidence: float | None, groups: Tensor | None = None
+        self,
+        alpha: float,
+        confidence: float | None,
+        groups: Tensor | None = None,
+        weights: Tensor | None = None,
     ) -> Threshold | None:
-        """The threshold, for each row if there are `groups`; None when it is infinite."""
+        """The threshold, for each row if there are groups or weights; None when it is infinite."""
         if self.tracker is not None:
             return self._tracked(self.tracker, alpha, groups)
         scores, choice = self.scores, self.choice(alpha, confidence)
         if (overall := choice.overall.place) is None:
             return None
+        if scores.weights is not None:
+            return self._weighted(alpha, groups, weights)
         if groups is None or len(groups) == 0:
             step = int(scores.steps[overall])
             return Threshold(step, float(scores.sizes[overall]), (step, step))
@@ -103,6 +131,7 @@ class Calibration:
         confidence: float | None,
         groups: Tensor | None,
         names: Mapping[int, str],
+        weights: Tensor | None = None,
     ) -> None:
         """Say if the bounds are infinite, or if one of these groups has no guarantee of its own."""
         choice, labels = self.choice(alpha, confidence), [] if groups is None else groups.unique()
@@ -113,6 +142,13 @@ class Calibration:
             warn(
                 f"The bounds are infinite: {asked} needs at least {max(least, count + 1)} {what}, "
                 f"and there are {count}. Calibrate on more or raise alpha."
+            )
+        elif self.scores.weights is not None and self._is_infinite(alpha, groups, weights):
+            warn(
+                f"Some bounds are infinite: at alpha={alpha:g}, a row may weigh at most "
+                f"{alpha / (1 - alpha):.2g} of its calibration rows together, and one with no "
+                "weight counts as the heaviest of them. Calibrate on more rows, cap the weights, "
+                "or raise alpha."
             )
         elif small := [int(label) for label in labels if int(label) not in choice.own]:
             instead = "Such groups are calibrated together, and are covered as a whole"
@@ -141,6 +177,26 @@ class Calibration:
                 result[at] = self._floored(kernel(block, threshold.of(at, block)))
         return result[:, None] if sets and result.ndim == 2 else result
 
+    def probability(
+        self, edges: Tensor, above: Tensor, groups: Tensor | None, weights: Tensor | None
+    ) -> Tensor:
+        """Each row's chance of a target greater than `above`."""
+        if self.tracker is not None:
+            raise InputError(
+                "Probabilities cannot be combined with updates, which move only the intervals. "
+                "Calibrate on recent rows, or ask for one side."
+            )
+        [steps], [sizes] = score([Side(upper=False)], edges, above)
+        asked, found = self.bins - probabilities.position(steps, sizes), np.empty(len(above))
+        choice, weights = self.choice(self.alpha, None), self._filled(weights, len(above))
+        for label, rows in _by_label(groups, len(above)):
+            own = None if self.scores.weights is None else weights[rows]
+            members = members_of(self.scores, choice, label)
+            found[rows] = probabilities.share_above(
+                self.scores, members, self.bins, asked[rows], own
+            )
+        return torch.from_numpy(found).to(inputs.working_dtype(edges)).to(edges.device)
+
     def following(self, alphas: Iterable[float], least: float = 0) -> "Calibration":
         """Ready to walk at these alphas, and at those already followed, down to `least`."""
         return replace(self, tracker=(self.tracker or Tracker()).following(alphas, least))
@@ -159,8 +215,8 @@ class Calibration:
         """
         assert self.tracker is not None
         unknown, negative = y.isnan(), (y < 0).cpu().numpy()
-        scores = score(self.family, edges, y.masked_fill(unknown, 0))
-        positions = self.ladder.positions(*scores)
+        [steps], [sizes] = score([self.family], edges, y.masked_fill(unknown, 0))
+        positions = self.ladder.positions(steps, sizes)
         positions[unknown.cpu().numpy()] = np.nan
         if self.never_negative:
             positions[negative] = np.inf
@@ -180,6 +236,33 @@ class Calibration:
         i = sum(other > alpha for other in ends) - 1
         share = (ends[i] - alpha) / (ends[i] - ends[i + 1])
         return self.ladder.threshold(columns[i] + share * (columns[i + 1] - columns[i]))
+
+    def _weighted(self, alpha: float, groups: Tensor | None, weights: Tensor | None) -> Threshold:
+        """With neither groups nor weights, it is one threshold for all rows."""
+        scores, choice = self.scores, self.choice(alpha, None)
+        count = next((len(given) for given in (groups, weights) if given is not None), None)
+        weights = self._filled(weights, count or 1)
+        places = torch.zeros(len(weights), dtype=torch.int64)
+        for label, rows in _by_label(groups if count else None, len(weights)):
+            found = weighted(scores, members_of(scores, choice, label), alpha, weights[rows])
+            few = label is not None and label not in choice.own and choice.shared.place is None
+            places[rows] = found.clamp(min=choice.widest * few)
+        beyond, at = places == len(scores), places.clamp(max=len(scores) - 1)
+        steps = scores.steps[at].long().masked_fill(beyond & (self.method != "cqr"), self.bins + 1)
+        sizes, span = scores.sizes[at].masked_fill(beyond, torch.inf), steps.aminmax()
+        if not count:
+            return Threshold(int(steps), float(sizes), (int(steps), int(steps)))
+        return Threshold(steps, sizes, (int(span.min), int(span.max)))
+
+    def _is_infinite(self, alpha: float, groups: Tensor | None, weights: Tensor | None) -> bool:
+        return bool(torch.as_tensor(self._weighted(alpha, groups, weights).size).isinf().any())
+
+    def _filled(self, weights: Tensor | None, rows: int) -> Tensor:
+        """A row whose weight is not known counts as the heaviest calibration row."""
+        most = 1.0 if self.scores.weights is None else float(self.scores.weights.max())
+        if weights is None or len(weights) == 0:
+            return torch.full((rows,), most, dtype=torch.float64)
+        return weights.cpu().double().nan_to_num(most)
 
     def _tracked(self, tracker: Tracker, alpha: float, groups: Tensor | None) -> Threshold:
         if groups is None or len(groups) == 0:
@@ -211,4 +294,16 @@ class Calibration:
         return keys[which], np.array(table).reshape(-1, len(choices))[which]
 
     def _floored(self, bounds: Tensor) -> Tensor:
-        return bounds.clamp(min=0) if self.never_negative else bounds
+        if not self.never_negative:
+            return bounds
+        if self.scores.weights is None:
+            return bounds.clamp(min=0)
+        return torch.where(bounds.isinf().all(-1, keepdim=True), bounds, bounds.clamp(min=0))
+
+
+def _by_label(groups: Tensor | None, rows: int) -> list[tuple[int | None, np.ndarray]]:
+    if groups is None:
+        return [(None, np.arange(rows))]
+    order = groups.cpu().numpy().argsort(kind="stable")
+    labels, firsts = np.unique(groups.cpu().numpy()[order], return_index=True)
+    return list(zip(labels.tolist(), np.split(order, firsts[1:]), strict=False))

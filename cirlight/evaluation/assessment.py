@@ -8,6 +8,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from cirlight.conformal.choice import effective_rows
 from cirlight.evaluation.metrics import covered, widths
 from cirlight.evaluation.report import Group, Outcome, Report, coverage
 from cirlight.model.checks import group_names, groups_of
@@ -76,7 +77,8 @@ def achieved_coverage(model: IntervalModel, sample: Outcome) -> dict[float, floa
     """The coverage at each nominal level."""
     asked = [(model.head, round(1 - level, 2)) for level in NOMINAL]
     sets = model.predict(sample.x[:5000], asked, sets=True).bounds
-    shares = [float(covered(pieces, sample.y[:5000]).double().mean()) for pieces in sets]
+    y, weights = sample.y[:5000], sample.weights[:5000].double()
+    shares = [float((covered(pieces, y) * weights).sum() / weights.sum()) for pieces in sets]
     return dict(zip(NOMINAL, shares, strict=True))
 
 
@@ -89,7 +91,8 @@ def _report(model: IntervalModel) -> Report:
         for label, name in group_names(model.schema).items()
     }
     units = None if scores.units is None else choice.overall.among
-    return Report(head.alpha, head.method, head.confidence, len(scores), groups, units)
+    worth = None if scores.weights is None else effective_rows(scores.weights)
+    return Report(head.alpha, head.method, head.confidence, len(scores), groups, units, worth)
 
 
 def _outcome(
@@ -99,5 +102,6 @@ def _outcome(
         torch.zeros(len(y), dtype=torch.int64) if found is None else found
         for found in (groups_of(model.schema, x), model.schema.units_of(x))
     ]
-    parts = x, y.cpu().double().reshape(-1), median, *bounds, *labels
+    weights = torch.ones(len(y)) if (given := model.schema.weights_of(x)) is None else given
+    parts = x, y.cpu().double().reshape(-1), median, *bounds, *labels, weights
     return Outcome(*(part.cpu() for part in parts))

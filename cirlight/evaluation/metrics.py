@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from cirlight.common.tensors import device_for
-from cirlight.conformal.inputs import as_tensor, check_column
+from cirlight.conformal.inputs import as_tensor, check_column, check_weights
 from cirlight.conformal.ranks import check_alpha
 from cirlight.errors import InputError
 
@@ -39,19 +39,27 @@ class _Mean(Metric):
     higher_is_better, full_state_update, _ZERO = False, False, 0.0
     total: Tensor
     rows: Tensor
+    weight: Tensor
+    weighted: Tensor
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.add_state("total", torch.tensor(self._ZERO), "sum")
         self.add_state("rows", torch.tensor(0), "sum")
+        self.add_state("weight", torch.tensor(0.0), "sum")
+        self.add_state("weighted", torch.tensor(0.0), "sum")
 
-    def _add(self, values: Tensor) -> None:
+    def _add(self, values: Tensor, weights: Any) -> None:
+        if weights is not None:
+            weights = check_weights(weights, len(values), some=False)
+            self.weight = self.weight + float(weights.sum())
+            self.weighted = self.weighted + float((values.cpu() * weights)[weights > 0].sum())
         total, device = values.sum(), self.total.device
         total = total if device_for(total.dtype, device) == device else total.float()
         self.total, self.rows = self.total + total.to(device), self.rows + len(values)
 
     def compute(self) -> Tensor:
-        return self.total / self.rows
+        return self.weighted / self.weight if self.weight else self.total / self.rows
 
 
 class Coverage(_Mean):
@@ -63,15 +71,17 @@ class Coverage(_Mean):
 
     higher_is_better, _ZERO = True, 0  # hits are counted exactly
 
-    def update(self, bounds: Tensor, y: Tensor) -> None:
-        self._add(covered(bounds, y))
+    def update(self, bounds: Tensor, y: Tensor, weights: Tensor | None = None) -> None:
+        self._add(covered(bounds, y), weights)
 
 
 class MeanWidth(_Mean):
     """The mean width of intervals, or total length of sets. It takes y, and ignores it."""
 
-    def update(self, bounds: Tensor, y: Tensor | None = None) -> None:
-        self._add(widths(bounds))
+    def update(
+        self, bounds: Tensor, y: Tensor | None = None, weights: Tensor | None = None
+    ) -> None:
+        self._add(widths(bounds), weights)
 
 
 class IntervalScore(_Mean):
@@ -81,8 +91,8 @@ class IntervalScore(_Mean):
         super().__init__(**kwargs)
         self.alpha = check_alpha(alpha)
 
-    def update(self, bounds: Tensor, y: Tensor) -> None:
-        self._add(interval_scores(bounds, y, self.alpha))
+    def update(self, bounds: Tensor, y: Tensor, weights: Tensor | None = None) -> None:
+        self._add(interval_scores(bounds, y, self.alpha), weights)
 
 
 def worst_slab_coverage(

@@ -1,4 +1,4 @@
-"""The pictures that TensorBoard shows. Names from the user's table are drawn as plain text."""
+"""The pictures of TensorBoard and the report. Names from the table are drawn as plain text."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -13,13 +13,31 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from cirlight.errors import percent
+from cirlight.evaluation.assessment import achieved_coverage
 from cirlight.evaluation.metrics import covered
-from cirlight.evaluation.report import Outcome
+from cirlight.evaluation.report import Outcome, Report
 from cirlight.evaluation.text import number
+from cirlight.model.fitted import IntervalModel
 from cirlight.tables.schema import Schema
 
 BAND, HIT, MISS = "#8fb8de", "#1d3557", "#d1495b"
 SHOWN_ROWS = 600
+
+
+def of_report(model: IntervalModel, report: Report, kind: str) -> dict[str, Figure]:
+    assert report.sample is not None
+    level = 1 - report.alpha
+    drawn = {
+        "intervals": intervals(report.sample, model.schema, level, kind),
+        "achieved coverage": achieved(achieved_coverage(model, report.sample), kind),
+        "coverage by width": by_width(report.by_width(), level),
+    }
+    if model.schema.group is not None:
+        drawn["coverage by group"] = by_group(report.by_group(), level)
+    if report.walk:
+        del drawn["achieved coverage"]  # it would leave the thresholds unmoved
+        drawn["coverage over time"] = over_time(report.walk["by_time"], level)
+    return drawn
 
 
 def intervals(sample: Outcome, schema: Schema, level: float, kind: str) -> Figure:

@@ -1,5 +1,6 @@
 """The test report: exact totals over any number of rows, in bounded memory."""
 
+import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cirlight.conformal import ranks
+from cirlight.errors import InputError
 from cirlight.evaluation import metrics
 
 # Worst-slab coverage and coverage by width need rows side by side: they use a random sample.
@@ -27,6 +29,7 @@ class Outcome(NamedTuple):
         cqr: CQR's (n, 2) intervals from the same edges.
         groups: The group labels, all 0 if the model has none.
         units: The unit labels, all 0 if the model has none.
+        weights: The weights, all 1 if the model has none.
     """
 
     x: Tensor
@@ -36,6 +39,7 @@ class Outcome(NamedTuple):
     cqr: Tensor
     groups: Tensor
     units: Tensor
+    weights: Tensor
 
 
 class Group(NamedTuple):
@@ -57,6 +61,7 @@ class Report:
         calibration_rows: How many rows gave the threshold.
         groups: The groups by their labels.
         calibration_units: How many units those rows came from, if the model has units.
+        effective_rows: How many rows of equal weight they are worth, if the model has weights.
     """
 
     alpha: float
@@ -65,10 +70,11 @@ class Report:
     calibration_rows: int
     groups: dict[int, Group] = field(default_factory=dict)
     calibration_units: int | None = None
+    effective_rows: float | None = None
 
     def __post_init__(self) -> None:
         self.sample: Outcome | None = None
-        self._totals: dict[int, Tensor] = defaultdict(lambda: torch.zeros(8, dtype=torch.float64))
+        self._totals: dict[int, Tensor] = defaultdict(lambda: torch.zeros(11, dtype=torch.float64))
         self._keys, self._random = torch.empty(0), torch.Generator().manual_seed(0)
         self.walk: dict[str, Any] = {}
         self._unit_rows, self._unit_hits = Counter[int](), Counter[int]()
@@ -84,7 +90,12 @@ class Report:
             ~(y[:, None] <= pieces[..., 1]).any(1),
             (~pieces[..., 0].isnan()).sum(1),
             metrics.widths(outcome.cqr),
+            (outcome.median - y).abs(),
+            outcome.weights,
         ]
+        hits, weights = columns[1], outcome.weights.double()
+        weighted = [torch.where(weights > 0, weights * column, 0) for column in columns]
+        columns = [*weighted, torch.ones_like(y)]
         labels, which = outcome.groups.unique(return_inverse=True)
         sums = torch.zeros(len(labels), len(columns), dtype=torch.float64)
         sums.index_add_(0, which, torch.stack([column.double() for column in columns], 1))
@@ -92,7 +103,7 @@ class Report:
             self._totals[label] += total
         if self.calibration_units is not None:
             self._unit_rows.update(outcome.units.tolist())
-            self._unit_hits.update(outcome.units[columns[1]].tolist())
+            self._unit_hits.update(outcome.units[hits].tolist())
         self._keep_sample(outcome)
 
     def add_walk(self, lead: int, times: Any, hits: Tensor, widths: Tensor, still: int) -> None:
@@ -116,9 +127,16 @@ class Report:
         """The report as plain numbers. docs/reference.md defines each."""
         assert self.sample is not None
         totals = torch.stack(list(self._totals.values())).sum(0).tolist()
-        rows, hits, width, score, below, above, pieces, cqr = totals
+        rows, hits, _, score, below, above, pieces, cqr, error, squares, _ = totals
+        if rows == 0:
+            raise InputError("All weights of the rows to test are zero. Give some a weight.")
         x, y, bounds = self.sample.x, self.sample.y, self.sample.pieces
-        by_unit, tested, covered = {}, int(rows), int(hits)
+        by_unit, tested = dict[str, Any](), max(1, round(rows**2 / squares))
+        covered, calibrated = round(tested * hits / rows), self.calibration_rows
+        if self.effective_rows is not None:
+            calibrated = max(1, round(self.effective_rows))
+            by_unit = {"effective_rows": tested, "effective_calibration_rows": calibrated}
+        constant = constant_model(y, self.sample.weights, self.alpha)
         if self.calibration_units is not None:
             # The rows of a unit are hit or missed together, so it is the units that count.
             shares = [self._unit_hits[unit] / n for unit, n in self._unit_rows.items()]
@@ -129,9 +147,9 @@ class Report:
                 "unit_coverage": sum(shares) / tested,
                 "coverage_interval": coverage(tested, covered, 0)["coverage_interval"],
             }
-        chance = self._chance(covered, tested, self.calibration_units or self.calibration_rows)
+        chance = self._chance(covered, tested, self.calibration_units or calibrated)
         return {
-            **coverage(rows, hits, width),
+            **_of_totals(totals),
             **by_unit,
             **self.walk,
             "alpha": self.alpha,
@@ -142,6 +160,9 @@ class Report:
             "missed_above": above / rows,
             "mean_pieces": pieces / rows,
             "cqr_mean_width": cqr / rows,
+            "median_error": error / rows,
+            "constant_width": constant[0],
+            "constant_error": constant[1],
             "worst_slab_coverage": metrics.worst_slab_coverage(x, bounds, y),
             "by_width": self.by_width(),
             "by_group": self.by_group(),
@@ -150,14 +171,18 @@ class Report:
         }
 
     def by_width(self) -> list[dict[str, Any]]:
-        return [] if self.sample is None else by_width(self.sample.pieces, self.sample.y)
+        return (
+            []
+            if self.sample is None
+            else by_width(self.sample.pieces, self.sample.y, self.sample.weights)
+        )
 
     def by_group(self) -> list[dict[str, Any]]:
         return [self._group(label) for label in sorted(self._totals) if self.groups]
 
     def _group(self, label: int) -> dict[str, Any]:
         name, _, own = self.groups[label]
-        return {"group": name, **coverage(*self._totals[label][:3].tolist()), "guaranteed": own}
+        return {"group": name, **_of_totals(self._totals[label].tolist()), "guaranteed": own}
 
     def _chance(self, hits: int, rows: int, calibrated: int) -> float:
         """The chance of so few hits without a shift, over both the test and calibration rows."""
@@ -187,19 +212,43 @@ class Report:
         self.sample, self._keys = Outcome(*(part[kept] for part in outcome)), keys[kept]
 
 
-def by_width(bounds: Tensor, y: Tensor) -> list[dict[str, Any]]:
+def by_width(bounds: Tensor, y: Tensor, weights: Tensor | None = None) -> list[dict[str, Any]]:
     """Coverage in five equal groups of rows, from the narrowest intervals to the widest."""
     hits, widths = metrics.covered(bounds, y), metrics.widths(bounds).double()
     # Equal widths are shuffled, or a file sorted by its target would sort them too.
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
-    fifths = order[widths[order].argsort(stable=True)].tensor_split(min(5, len(y)))
-    return [coverage(len(f), int(hits[f].sum()), float(widths[f].sum())) for f in fifths]
+    weights = torch.ones(len(y), dtype=torch.float64) if weights is None else weights.double()
+    order = order[weights[order] > 0]
+    fifths = order[widths[order].argsort(stable=True)].tensor_split(max(1, min(5, len(order))))
+    columns = torch.stack([weights, weights * hits, weights * widths, weights**2, weights**0], 1)
+    return [_of_totals(columns[fifth].sum(0).tolist()) for fifth in fifths]
+
+
+def constant_model(y: Tensor, weights: Tensor, alpha: float) -> tuple[float, float]:
+    """The width and the error of the best one interval and median for all these rows."""
+    y, order = y.sort()
+    shares = weights[order].double() / weights.sum()
+    reached = shares.cumsum(0)
+    ends = torch.searchsorted(reached, reached - shares + (1 - alpha) - 1e-9)
+    spans = (y[ends.clamp(max=len(y) - 1)] - y).masked_fill(ends == len(y), torch.inf)
+    middle = y[torch.searchsorted(reached, 0.5).clamp(max=len(y) - 1)]
+    return float(spans.min()), float(((y - middle).abs() * shares).sum())
 
 
 def likely_coverage(rows: int, alpha: float) -> tuple[float, float]:
     """Where the true coverage lies for 95% of calibration sets of this size, if no scores tie."""
     r = min(ranks.rank(rows, alpha), rows + 1)
     return ranks.beta_quantile(0.025, r, rows + 1 - r), ranks.beta_quantile(0.975, r, rows + 1 - r)
+
+
+def _of_totals(totals: list[float]) -> dict[str, Any]:
+    """From the weights, the weighted hits and widths, and last the squared weights and the rows."""
+    weight, hits, width, *_, squares, rows = totals
+    if weight == 0:
+        return coverage(1, 0, 0) | {"rows": int(rows), "coverage": math.nan, "mean_width": math.nan}
+    effective = max(1, round(weight**2 / squares))
+    exact = {"rows": int(rows), "coverage": hits / weight, "mean_width": width / weight}
+    return coverage(effective, round(effective * hits / weight), 0) | exact
 
 
 def coverage(rows: float, hits: float, width: float) -> dict[str, Any]:

@@ -3,14 +3,25 @@
 import math
 from typing import Any
 
+from cirlight.conformal.choice import effective_rows
 from cirlight.conformal.head import ConformalHead
 from cirlight.errors import percent, warn
 from cirlight.evaluation.report import likely_coverage
+
+# The figures of a fit that its checkpoint keeps.
+HELD_OUT = (
+    *("rows", "alpha", "method", "coverage"),
+    *("mean_width", "median_error", "constant_width", "constant_error"),
+    *("coverage_interval", "interval_score", "coverage_without_updates"),
+)
 
 
 def summary(head: ConformalHead, figures: dict[str, Any], timed: bool = False) -> str:
     scores, choice = head.calibration.scores, head.calibration.choice(head.alpha, head.confidence)
     count, what = choice.overall.among, "rows" if scores.units is None else "units"
+    if scores.weights is not None:
+        count = max(1, round(effective_rows(scores.weights)))
+        what = f"effective rows (of {len(scores):,} weighted ones)"
     if head.confidence is None:
         low, high = likely_coverage(count, head.alpha)
         promise = f"the true coverage probably lies between {low:.1%} and {high:.1%}"
@@ -23,17 +34,21 @@ def summary(head: ConformalHead, figures: dict[str, Any], timed: bool = False) -
     if choice.own and head.confidence is None and not timed:
         least = min(pick.among for pick in choice.own.values())
         low, high = likely_coverage(least, head.alpha)
+        what = "rows" if scores.units is None else "units"
         lines.append(f"In the smallest group, of {least:,} {what}: {low:.1%} to {high:.1%}.")
-    if figures:
-        size = "total length" if head.method == "cir_set" else "width"
-        lines.append(
-            f"On {figures['rows']:,} held-out rows: coverage {figures['coverage']:.1%}, "
-            f"mean {size} {number(figures['mean_width'])}."
-        )
-    if "lead" in figures:
-        lines.append(
-            f"Without updates, {figures['coverage_without_updates']:.1%} would have been covered."
-        )
+    return "\n".join([*lines, held_out(figures)] if figures else lines)
+
+
+def held_out(figures: dict[str, Any]) -> str:
+    size = "total length" if figures["method"] == "cir_set" else "width"
+    width, error, constant_width, constant_error = (number(figures[key]) for key in HELD_OUT[4:8])
+    lines = [
+        f"On {figures['rows']:,} held-out rows: coverage {figures['coverage']:.1%}, mean {size} "
+        f"{width}, error of the median {error}.",
+        f"A model that ignores all columns: width {constant_width}, error {constant_error}.",
+    ]
+    if (still := figures.get("coverage_without_updates")) is not None:
+        lines.append(f"Without updates, {still:.1%} would have been covered.")
     return "\n".join(lines)
 
 
@@ -55,6 +70,9 @@ def render(figures: dict[str, Any]) -> str:
         length: number(figures["mean_width"]),
         **({"Mean number of pieces": f"{figures['mean_pieces']:.2f}"} if sets else {}),
         "Mean width with CQR": number(figures["cqr_mean_width"]),
+        "Width with no columns": number(figures["constant_width"]),
+        "Error of the median": f"{number(figures['median_error'])}  "
+        f"(with no columns: {number(figures['constant_error'])})",
         "Interval score": number(figures["interval_score"]),
         "Missed below, above": f"{figures['missed_below']:.1%}, {figures['missed_above']:.1%}",
         "Worst-slab coverage": "too few rows"
@@ -68,7 +86,7 @@ def render(figures: dict[str, Any]) -> str:
         lines += _table("By time, from", [(row["from"][:19], row) for row in figures["by_time"]])
     groups = sorted(figures["by_group"], key=lambda group: -group["rows"])
     if groups:
-        named = [(_printable(g["group"]) + " *" * (not g["guaranteed"]), g) for g in groups[:30]]
+        named = [(printable(g["group"]) + " *" * (not g["guaranteed"]), g) for g in groups[:30]]
         lines += _table("By group", named)
         if len(groups) > 30:
             lines.append(f"… and {len(groups) - 30:,} smaller groups, which the JSON report has.")
@@ -95,8 +113,8 @@ def _span(row: dict[str, Any]) -> str:
     return "{:.1%} to {:.1%}".format(*row["coverage_interval"])
 
 
-def _printable(name: str) -> str:
-    return "".join(letter if letter.isprintable() else "?" for letter in name[:20])
+def printable(name: str, most: int = 20) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in name[:most])
 
 
 def warn_of_drift(figures: dict[str, Any]) -> None:

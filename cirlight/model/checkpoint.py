@@ -13,8 +13,11 @@ import torch
 
 from cirlight.common import limits
 from cirlight.common.files import file_system, is_url, replacing
+from cirlight.conformal.head import ConformalHead
 from cirlight.errors import InputError
-from cirlight.model.migration import from_format_1
+from cirlight.model.fitted import IntervalModel
+from cirlight.model.migration import from_format_1, state_from_format_1
+from cirlight.network.mlp import Shape
 
 # Raise it when an older version could not read the new layout, and migrate in `upgrade`.
 FORMAT_VERSION = 2
@@ -37,6 +40,19 @@ def load(source: str | os.PathLike | IO[bytes]) -> dict[str, Any]:
         raise InputError(f"There is no checkpoint at {source}. Give a file that fit wrote.")
     with system.open(place) if system else Path(source).expanduser().open("rb") as file:
         return _read(file, source)
+
+
+def open_model(path: str | os.PathLike) -> IntervalModel:
+    """The model of a CIRRegressor's checkpoint, without the CIRRegressor."""
+    upgrade(stored := load(path), path)
+    with damaged(path):
+        settings, state = stored["hyper_parameters"], dict(stored["state_dict"])
+        head = ConformalHead(*(settings[key] for key in ("alpha", "method", "rate", "confidence")))
+        model = IntervalModel(Shape(*(settings[key] for key in Shape._fields)), head)
+        state_from_format_1(state, "")
+        model.load_state_dict({key.removeprefix("model."): value for key, value in state.items()})
+        model.edges(torch.zeros(1, len(model.schema.features)))
+    return model
 
 
 def upgrade(checkpoint: dict[str, Any], name: Any) -> None:

@@ -44,6 +44,7 @@ class RowChecks:
 
     def __init__(self, schema: Schema, head: ConformalHead, ranges: Ranges | None) -> None:
         self._schema, self._head, self._beyond = schema, head, 0
+        self._heaviest = 0.0
         self._groups = torch.empty(0, dtype=torch.int64)
         self._rows = UnusualRows(schema, ranges or Ranges.guessed(schema, 1))
 
@@ -53,15 +54,24 @@ class RowChecks:
             self._beyond += int((x[:, self._schema.position("past")] > 0).sum())
         if (groups := groups_of(self._schema, x)) is not None:
             self._groups = torch.cat([self._groups, groups.cpu()]).unique()
+        if (weights := self._schema.weights_of(x)) is not None and len(x):
+            known = self._head.calibration.scores.weights
+            heaviest = weights.nan_to_num(1 if known is None else float(known.max())).max()
+            self._heaviest = max(self._heaviest, float(heaviest))
         return self
 
     def warn(self, alphas: Iterable[float] = ()) -> None:
+        self.warn_of_rows()
         head, names = self._head, group_names(self._schema)
+        groups = self._groups if names else None
+        weights = torch.full((len(self._groups) or 1,), self._heaviest) if self._heaviest else None
+        for alpha in alphas or [head.alpha]:
+            head.calibration.warn(alpha, head.confidence, groups, names, weights)
+
+    def warn_of_rows(self) -> None:
         self._rows.warn()
         if self._beyond:
             note(
                 f"{counted(self._beyond, 'row')} came more steps after the last known target than "
                 "the horizon, where the intervals may be too narrow."
             )
-        for alpha in alphas or [head.alpha]:
-            head.calibration.warn(alpha, head.confidence, self._groups if names else None, names)

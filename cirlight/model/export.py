@@ -50,6 +50,11 @@ class Program(nn.Module):
                 "export. Calibrate on more rows, or raise --alpha."
             )
         self._span = threshold.steps
+        if torch.as_tensor(threshold.size).isinf().any():
+            raise InputError(
+                "An exported model counts each row as the heaviest calibration row, which makes "
+                "the bounds infinite. Cap the weights, or calibrate on more rows."
+            )
         steps = torch.as_tensor(threshold.step).reshape(-1)
         sizes = torch.as_tensor(threshold.size, dtype=fitted.scores.sizes.dtype).reshape(-1)
         kinds = [column.kind for column in model.schema.features]

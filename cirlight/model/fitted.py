@@ -1,7 +1,7 @@
 """The fitted model: the only path from rows to intervals."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -14,6 +14,7 @@ from torch import Tensor
 from cirlight.common import shell
 from cirlight.common.tensors import Stored, from_tensor, moved, to_tensor
 from cirlight.conformal.head import ConformalHead, typed_alpha
+from cirlight.conformal.inputs import each_row
 from cirlight.conformal.scores import Threshold
 from cirlight.conformal.tails import median
 from cirlight.errors import InputError
@@ -87,6 +88,8 @@ class IntervalModel(Stored):
         self.shape, self.head, self.baseline = shape, head, ConformalHead(method="cqr")
         self.configure(head.alpha, head.method, head.confidence)
         self.source, self.history = "FILE", History()
+        self.findings: dict[str, Any] = {}  # the held-out figures, and which columns matter
+        self.head.gets_edges = self.baseline.gets_edges = True
         self._description: Description | None = None
 
     @property
@@ -155,7 +158,8 @@ class IntervalModel(Stored):
     def predict(self, x: Tensor, asked: Asked, sets: bool = False) -> Prediction:
         """The (n, 2) bounds or (n, pieces, 2) `sets` of each head and alpha, with no warning."""
         groups = groups_of(self.require_calibration().schema, x)
-        limits = [h.calibration.threshold(alpha, h.confidence, groups) for h, alpha in asked]
+        weights = self.schema.weights_of(x)
+        limits = [h.calibration.threshold(a, h.confidence, groups, weights) for h, a in asked]
         blocks = [
             [median(edges)]
             + [
@@ -192,10 +196,35 @@ class IntervalModel(Stored):
             return read_features(rows, self.schema)
         return Timeline.read(Reader(rows, self.schema, False), self.history).features()
 
-    def intervals(self, rows: Any, alpha: float | None, sets: bool, lead: int | None) -> Tensor:
+    def probabilities(self, x: Tensor, above: Sequence[Any]) -> list[Tensor]:
+        """For each of `above`, a number or one for each row, the (n,) chances of exceeding it."""
+        self.check_probabilities()
+        values, fitted = [each_row(v, "above", len(x)) for v in above], self.head.calibration
+        groups, weights = groups_of(self.schema, x), self.schema.weights_of(x)
+        given = [
+            [None if part is None else part[rows] for part in (groups, weights)]
+            for rows in _slices(len(x))
+        ]
+        blocks = [
+            [fitted.probability(edges, each[rows], *own) for each in values]
+            for (rows, edges), own in zip(self._blocks(x), given, strict=True)
+        ]
+        return [torch.cat(parts) for parts in zip(*blocks, strict=True)]
+
+    def check_probabilities(self) -> None:
+        self.require_calibration().head.of_side("upper")
+        if self.schema.time is not None:
+            raise InputError(
+                "Probabilities cannot be combined with a time column, where only the intervals "
+                "follow a shift. Ask for one side instead."
+            )
+
+    def intervals(
+        self, rows: Any, alpha: float | None, sets: bool, lead: int | None, side: str | None = None
+    ) -> Tensor:
         """Read anything that holds rows, predict, and warn of what should not be trusted."""
-        asked = [(self.head, self.head.alpha if alpha is None else typed_alpha(alpha))]
-        schema = self.require_calibration().schema
+        schema, head = self.require_calibration().schema, self.head.of_side(side)
+        asked = [(head, head.alpha if alpha is None else typed_alpha(alpha))]
         if schema.time is None or (schema.past and is_matrix(rows, schema) and lead is None):
             check_lead(self, lead)
             prediction = self.predict(x := read_features(rows, schema), asked, sets)
@@ -228,6 +257,7 @@ class IntervalModel(Stored):
     def stored_tensors(self) -> dict[str, Tensor]:
         history = self.history.tensors if self.history.names or self.history.files else {}
         tensors = {f"history.{name}": tensor for name, tensor in history.items()}
+        tensors |= {"findings": to_tensor(self.findings)} if self.findings else {}
         return {"description": self.description.tensor, **tensors} if self.built else {}
 
     def restore_tensors(self, state: dict[str, Tensor]) -> None:
@@ -236,6 +266,7 @@ class IntervalModel(Stored):
             return
         if not self.built or not self.description.tensor.equal(stored.cpu()):
             self._describe(Description.from_dict(from_tensor(stored)))
+        self.findings = from_tensor(state.pop("findings")) if "findings" in state else {}
         past = {k[8:]: state.pop(k) for k in list(state) if k.startswith("history.")}
         self.history = History.from_tensors(past) if past else History()
         own = {k.removeprefix("network."): v for k, v in state.items() if k.startswith("network.")}
@@ -256,14 +287,17 @@ class IntervalModel(Stored):
         """Runs of rows with their edges, which do not depend on the rows beside them."""
         dtype = torch.float64 if self.schema.float64 else torch.float32
         device = next(self.parameters()).device
-        for first in range(0, max(1, len(x)), BLOCK_ROWS):
-            rows = slice(first, first + BLOCK_ROWS)
+        for rows in _slices(len(x)):
             block = moved(x[rows].to(dtype), device)
             if spare := -len(block) % _LEAST_ROWS:
                 block = torch.cat([block, block.new_zeros(spare, block.shape[1])])
             with full_precision(device):
                 edges = self(block)
             yield rows, edges[: len(block) - spare]
+
+
+def _slices(rows: int) -> list[slice]:
+    return [slice(first, first + BLOCK_ROWS) for first in range(0, max(1, rows), BLOCK_ROWS)]
 
 
 @contextmanager

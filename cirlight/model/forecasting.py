@@ -27,13 +27,13 @@ def updated(model: IntervalModel, timeline: Timeline) -> IntervalModel:
     """A model that shares this one's weights, with the table's targets taken in."""
     model, past = model.sharing_weights(), model.schema.past
     rows = timeline.new
-    asked = [(head, head.alpha) for head in (model.head, model.baseline)]
     for lead in range(1, past.horizon + 1 if past else 2) if len(rows) else ():
+        asked = [(head, head.alpha) for head in (*model.head.everything(), model.baseline)]
         walk = Walk(model, timeline, asked, lead, sets=False, every_alpha=True)
         for _ in walk.through(rows):
             pass
         for head, reached in walk.reached.items():
-            head.adopt(reached)
+            (head if head is model.baseline else model.head).adopt(reached)
     model.history = timeline.remembered()
     return model
 
@@ -57,7 +57,11 @@ def update(model: IntervalModel, reader: Reader) -> None:
 
 
 def forecast(
-    model: IntervalModel, rows: Any, alphas: Sequence[float], dialect: Dialect | None = None
+    model: IntervalModel,
+    rows: Any,
+    alphas: Sequence[float],
+    side: str | None,
+    dialect: Dialect | None = None,
 ) -> Forecast:
     """The next steps of each series. `rows` give later targets, and the other columns' future."""
     schema, past, clock = model.require_calibration().schema, model.schema.past, model.schema.clock
@@ -66,7 +70,7 @@ def forecast(
             "The model has no horizon, so it cannot forecast. Fit with --data.time and "
             "--data.horizon, or use predict."
         )
-    given = None
+    given, _ = None, model.head.of_side(side)
     if rows is not None:
         given = Timeline.read(Reader(rows, schema, False, dialect), model.history)
         given.warn_of_overlap("they do not move the threshold again")
@@ -104,7 +108,9 @@ def forecast(
     future = Timeline(schema, "", x, unknown, steps, series, ~kept, history, pl.DataFrame())
     x = future.features(kept.nonzero()[0], leads[kept])
     model.checks().add(x).warn(alphas)
-    prediction = model.predict(x, [(model.head, alpha) for alpha in alphas], sets=True)
+    prediction = model.predict(
+        x, [(model.head.of_side(side), alpha) for alpha in alphas], sets=True
+    )
     return Forecast(table.filter(kept), prediction)
 
 

@@ -48,11 +48,9 @@ class Walk:
         self._model, self._timeline, self._asked = model, timeline, asked
         self._lead, self._sets = lead, sets
         self.reached: dict[ConformalHead, Calibration] = {}
-        for head in (model.head, model.baseline):
-            if alphas := [alpha for own, alpha in asked if own is head]:
-                self.reached[head] = head.calibration.following(
-                    alphas, 0 if every_alpha else min(alphas)
-                )
+        for head in dict(asked):
+            alphas = [alpha for own, alpha in asked if own is head]
+            self.reached[head] = head.calibration.following(alphas, min(alphas) * (not every_alpha))
 
     def through(self, rows: np.ndarray) -> Iterator[Stretch]:
         """`rows` are in time order. Those that the model has been shown move no threshold."""

@@ -30,7 +30,7 @@ class ColumnReader:
         self._factors: dict[str, float] = {}
         self._other_units: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
         self._serial: set[str] = set()
-        self._no_unit = 0
+        self._no_unit = self.unlabelled = 0
 
     @staticmethod
     def is_readable(raw: pl.Series) -> bool:
@@ -48,6 +48,10 @@ class ColumnReader:
                 "--data.ignore."
             )
         return cells.without(raw, missing) if missing else raw
+
+    def note_unlabelled(self) -> None:
+        if self.unlabelled:
+            note(f"Left out {counted(self.unlabelled, 'row')} of {self.table.name} with no target.")
 
     def finish(self) -> None:
         """Say, once for the whole table, what was read in an unusual way."""
@@ -84,6 +88,14 @@ class ColumnReader:
             raise InputError(
                 f"{self.table.locate(block, name, bad[0])} is no time, and each row needs one. "
                 "Fill it in, or drop the row."
+            )
+
+    def require_weights(self, block: Block, name: str, weights: pl.Series, every: bool) -> None:
+        """Unless `every` row needs one, a weight may be missing."""
+        if len(bad := (~(weights.is_finite() & (weights >= 0)).fill_null(not every)).arg_true()):
+            raise InputError(
+                f"{self.table.locate(block, name, bad[0])} is no weight: a weight is a number, 0 "
+                "or more. Correct it, or drop the row."
             )
 
     def units(self, raw: pl.Series) -> pl.Series:
@@ -128,7 +140,7 @@ class ColumnReader:
                 remedy += " The target must be a number."
             elif not column.sizes:
                 remedy += " If the column holds labels, use --data.categorical."
-            kind = "number" if column.kind == "number" else column.kind
+            kind = "boolean" if column.kind == "boolean" else "number"
             raise InputError(f"{where} is not a {kind}. {remedy}")
         return numbers
 

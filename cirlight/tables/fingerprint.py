@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import polars as pl
 from torch import Tensor
 
 from cirlight.errors import warn
@@ -39,10 +40,22 @@ class Fingerprint:
 
     @classmethod
     def of(cls, x: Tensor, y: Tensor, split: Split, unit: int | None) -> "Fingerprint":
-        hashes, parts = _hashes(x, y), split.parts()
-        sketch = np.unique(hashes[parts.training.numpy()])[:SKETCH_ROWS].tolist()
+        labels = np.zeros(0) if unit is None else x[split.parts().training, unit].numpy()
+        return cls.of_hashes(row_hashes(x, y), split, unit, labels)
+
+    @classmethod
+    def of_hashes(
+        cls, hashes: np.ndarray, split: Split, unit: int | None, trained_units: np.ndarray
+    ) -> "Fingerprint":
+        parts, labels = split.parts(), np.unique(trained_units)
+        sketch = (
+            pl.Series(np.sort(hashes[parts.training.numpy()]))
+            .set_sorted()
+            .unique()[:SKETCH_ROWS]
+            .to_numpy()
+            .tolist()
+        )
         usual = _look_up(hashes[parts.validation.numpy()], sketch)
-        labels = np.zeros(0) if unit is None else np.unique(x[parts.training, unit].numpy())
         units = labels[labels >= 0][:SKETCH_ROWS].astype(np.int64).tolist()
         return cls(split, hashing.of_all(hashes), sketch, usual, unit, units)
 
@@ -52,7 +65,7 @@ class Fingerprint:
 
     def is_table(self, x: Tensor, y: Tensor) -> bool:
         """Whether these rows are the training table, whole and in order."""
-        return len(y) == self.split.rows and hashing.of_all(_hashes(x, y)) == self.digest
+        return len(y) == self.split.rows and hashing.of_all(row_hashes(x, y)) == self.digest
 
     def excess(self, checked: int, found: int) -> float:
         """The share of rows that repeat training rows, or 0 if fresh rows would have as many."""
@@ -69,7 +82,7 @@ def watched(
     counts = np.zeros((len(tables), 2), dtype=np.int64)
     known_units = False
     for x, y in blocks:
-        hashes = _hashes(x, y)
+        hashes = row_hashes(x, y)
         for count, table in zip(counts, tables, strict=True):
             count += _look_up(hashes, table.sketch)
             if table.unit is not None:
@@ -87,7 +100,7 @@ def watched(
         )
 
 
-def _hashes(x: Tensor, y: Tensor) -> np.ndarray:
+def row_hashes(x: Tensor, y: Tensor) -> np.ndarray:
     return hashing.of_rows((column.numpy() for column in (*x.T, y)), len(y))
 
 

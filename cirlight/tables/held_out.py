@@ -43,8 +43,12 @@ def calibration_rows(reader: Reader, tables: Sequence[Fingerprint]) -> Rows:
 
 def telling(schema: Schema, x: Tensor) -> list[np.ndarray]:
     """The columns in which a row and its copy agree."""
-    columns = ((schema.names[i], x[:, i].numpy()) for i in schema.inputs)
-    return [values for name, values in columns if not hints.is_identifier(name, values)]
+    return [x[:, i].numpy() for i in telling_positions(schema, x)]
+
+
+def telling_positions(schema: Schema, x: Tensor) -> list[int]:
+    names = schema.names
+    return [i for i in schema.inputs if not hints.is_identifier(names[i], x[:, i].numpy())]
 
 
 def rows_to_test(reader: Reader, tables: Sequence[Fingerprint], whole: bool) -> Iterator[Rows]:

@@ -22,7 +22,7 @@ from cirlight.tables.clock import Clock
 from cirlight.tables.columns import ColumnReader, magnitudes
 from cirlight.tables.kinds import column_of, time_column
 from cirlight.tables.reader import to_matrix
-from cirlight.tables.schema import Column, Schema
+from cirlight.tables.schema import OPTIONAL, Column, Schema
 from cirlight.tables.table import Block
 
 _INDEX_NAMES = ("Unnamed: 0", "__index_level_0__")
@@ -39,10 +39,11 @@ class Roles(NamedTuple):
     time: str | int | None = None
     series: str | int | None = None
     horizon: int | None = None
+    weight: str | int | None = None
 
     @property
     def names(self) -> list[str]:
-        named = [self.target, self.group_by, self.unit, self.time, self.series]
+        named = [self.target, self.group_by, self.unit, self.time, self.series, self.weight]
         named += [*self.ignore, *self.categorical]
         return [str(name) for name in named if name is not None]
 
@@ -63,6 +64,7 @@ class Roles(NamedTuple):
         past = schema.past
         known = {
             "unit": schema.position("unit"),
+            "weight": schema.position("weight"),
             "time": schema.time,
             "series": past and past.series,
         }
@@ -109,21 +111,25 @@ class Draft:
         table = columns.table
         ignored = {table.require(name, "--data.ignore") for name in roles.ignore}
         labelled = {table.require(name, "--data.categorical") for name in roles.categorical}
-        group, unit, time, series = (
+        group, unit, time, series, weight = (
             None if name is None else table.require(name, flag)
             for name, flag in (
                 (roles.group_by, "--model.group_by"),
                 (roles.unit, "--data.unit"),
                 (roles.time, "--data.time"),
                 (roles.series, "--data.series"),
+                (roles.weight, "--data.weight"),
             )
         )
-        special = {group, unit, time, series}
+        special = {group, unit, time, series, weight}
         if target.name in {*ignored, *labelled, *special}:
             raise InputError(
                 f"{target.name!r} is the target, so it cannot also be ignored, categorical, the "
-                "group, the unit, the time or the series. Take it out of those settings."
+                "group, the unit, the weight, the time or the series. Take it out of "
+                "those settings."
             )
+        if weight is not None and weight == group:
+            raise InputError(f"{weight!r} cannot be both the weight and group_by. Copy the column.")
         if time is not None and time in {*labelled, group, series}:
             raise InputError(
                 f"{time!r} is the time, so it cannot also be categorical, the group or the series. "
@@ -147,13 +153,15 @@ class Draft:
         self._values: dict[str, pl.Series] = {}  # for a category, its cells in one spelling
         for name in (name for name in table.columns if name not in left_out):
             raw = columns.cells(block, name)
-            if name == unit or name in self._chosen:
-                column = Column(name, "unit" if name == unit else "category")
+            if name in (unit, weight) or name in self._chosen:
+                column = Column(name, {unit: "unit", weight: "weight"}.get(name, "category"))
             else:
                 column = (time_column if name == time else column_of)(name, raw)
             text = column.kind == "category"
             values = cells.to_category(raw) if text else columns.parse(block, name, column)
-            if name == time:
+            if name == weight:
+                columns.require_weights(block, name, values, every=True)
+            elif name == time:
                 columns.require_times(block, name, values)
             elif column.kind == "number" and values.is_in([0.0, 1.0]).all() and not column.suffix:
                 column = replace(column, kind="boolean" if values.count() else "unused")
@@ -171,7 +179,7 @@ class Draft:
             }
             guessed = [column_of(name, raw[:100], quiet=True) for name, raw in spare.items()]
             hints.note_time([c.name for c in (*self._columns, *guessed) if c.kind == "date"])
-            labels = {n: v for n, v in self._values.items() if n != group} | spare
+            labels = {n: v for n, v in self._values.items() if n not in (group, weight)} | spare
             hints.note_unit(labels, self.telling)
 
     def fitted(self, training: Tensor) -> tuple[Schema, Tensor]:
@@ -210,7 +218,11 @@ class Draft:
             )
         x = to_matrix(values, torch.float64)
         # Dates are days: float32 keeps them to a few minutes, which can be too coarse.
-        if self.units is not None or self._time or any(map(needs_float64, x[training[:100_000]].T)):
+        if (
+            self.units is not None
+            or self._time
+            or any(map(needs_float64, x[training[:100_000]].T[schema.inputs]))
+        ):
             return replace(schema, float64=True), x
         return schema, x.float()
 
@@ -226,7 +238,7 @@ class Draft:
                 continue
             elif column.kind == "number" and hints.is_identifier(name, values.to_numpy()):
                 note(f"{name!r} looks like an identifier. If it is one, add it to --data.ignore.")
-            elif column.kind not in ("unused", "unit"):
+            elif column.kind not in ("unused", *OPTIONAL):
                 telling[name] = values.to_numpy()
         return telling
 

@@ -14,9 +14,10 @@ from cirlight.tables.fingerprint import Fingerprint
 from cirlight.tables.history import History, keys_of
 from cirlight.tables.past import LEAD, LEVEL, SCALE, Past
 from cirlight.tables.schema import Column, Schema
-from cirlight.tables.splits import LEAST_TRAINING_ROWS, Parts, Split, Wish
+from cirlight.tables.splits import Parts, Split, Wish
 from cirlight.tables.timeline import Timeline, numbered
 
+LEAST_TRAINING_ROWS = 8
 # With a horizon, about this many pairs of a row and a lead are in each set, at most.
 EXAMPLES = {"training": 40_000, "validation": 8000, "calibration": 100_000}
 

@@ -15,7 +15,7 @@ from cirlight.errors import InputError, counted, listed, note, warn
 from cirlight.tables.cells import to_text
 from cirlight.tables.columns import ColumnReader
 from cirlight.tables.dialect import Dialect
-from cirlight.tables.schema import COMPUTED, UNSEEN, Column, Schema
+from cirlight.tables.schema import COMPUTED, OPTIONAL, UNSEEN, Column, Schema
 from cirlight.tables.sources import open_table
 from cirlight.tables.table import Block, Table
 
@@ -34,7 +34,7 @@ class Reader:
         self._columns = ColumnReader(self.table)
         self._columns.target = self._names.get(schema.target.name, "")
         self._missing, self._unseen = Counter[str](), Counter[str]()
-        self._rows = self._unlabelled = 0
+        self._rows, self._labelled = 0, labelled
 
     def has(self, position: int) -> bool:
         """Whether the table has this feature. It may lack those that the network does not get."""
@@ -51,7 +51,6 @@ class Reader:
         target = self.schema.target
         for block in self.table.blocks():
             kept, y = read_target(self._columns, block, self._names[target.name], target)
-            self._unlabelled += len(block.lines) - len(y)
             yield self._features(kept), y
         self._finish(need_rows=True)
 
@@ -81,10 +80,10 @@ class Reader:
 
     def _finish(self, need_rows: bool) -> None:
         """Count, in one line, what was not as in training."""
-        note_unlabelled(self.table, self._unlabelled)
+        self._columns.note_unlabelled()
         self._columns.finish()
         if need_rows and not self._rows:
-            with_target = " with a target" if self._unlabelled else ""
+            with_target = " with a target" if self._columns.unlabelled else ""
             raise InputError(f"{self.table.name} has no rows{with_target}. Give one that has.")
         filled = [
             f"{counted(counts.total(), *what)} (in {listed(list(counts), 4)})"
@@ -104,6 +103,9 @@ class Reader:
         values = self._columns.parse(block, self._names[column.name], column)
         if self.schema.time is not None and column is self.schema.features[self.schema.time]:
             self._columns.require_times(block, self._names[column.name], values)
+        if column.kind == "weight":
+            self._columns.require_weights(block, self._names[column.name], values, self._labelled)
+            return values
         self._missing[column.name] += len(values) - int(values.is_finite().sum())
         if column.kind == "category":
             self._unseen[column.name] += int((values == UNSEEN).sum())
@@ -151,6 +153,7 @@ def read_target(
 ) -> tuple[Block, Tensor]:
     """The rows of `block` that have a target, and their targets."""
     y = _finite_target(columns, block, name, column)
+    columns.unlabelled += y.null_count()
     if y.has_nulls():
         block = Block(block.frame.filter(y.is_not_null()), block.lines.filter(y.is_not_null()))
     return block, torch.from_numpy(y.drop_nulls().to_numpy(writable=True))
@@ -179,11 +182,6 @@ def ends_in_total(y: Tensor) -> bool:
     return True
 
 
-def note_unlabelled(table: Table, rows: int) -> None:
-    if rows:
-        note(f"Left out {counted(rows, 'row')} of {table.name} with no target.")
-
-
 def to_matrix(columns: Sequence[pl.Series], dtype: torch.dtype) -> Tensor:
     matrix = np.stack([column.to_numpy() for column in columns])
     return torch.empty(matrix.shape[::-1], dtype=dtype).copy_(torch.from_numpy(matrix).T)
@@ -191,12 +189,15 @@ def to_matrix(columns: Sequence[pl.Series], dtype: torch.dtype) -> Tensor:
 
 def _match(table: Table, schema: Schema, labelled: bool) -> dict[str, str]:
     """For each column that the schema needs, its name in the table."""
-    needed = [column.name for column in schema.features if column.is_read and column.kind != "unit"]
-    needed += [schema.target.name] * labelled
+    needed = [
+        column.name for column in schema.features if column.is_read and column.kind not in OPTIONAL
+    ]
+    if labelled:
+        needed += [schema.target.name, *(c.name for c in schema.features if c.kind == "weight")]
     found = {name: table.find(name) if table.named else None for name in needed}
     missing = [name for name, match in found.items() if match is None]
     if not missing:
-        found |= {c.name: table.find(c.name) for c in schema.features if c.kind == "unit"}
+        found |= {c.name: table.find(c.name) for c in schema.features if c.kind in OPTIONAL}
         if schema.time is not None:  # a walk uses what targets there are
             found[schema.target.name] = table.find(schema.target.name)
         return {name: match for name, match in found.items() if match is not None}
@@ -214,6 +215,7 @@ def _match(table: Table, schema: Schema, labelled: bool) -> dict[str, str]:
     layouts = [schema.source, with_target]
     if not labelled:
         layouts = [names, schema.source, [n for n in schema.source if n != target]]
+        layouts.append([c.name for c in schema.features if c.kind not in COMPUTED + OPTIONAL])
     for layout in layouts:
         if len(layout) == len(table.columns):
             return dict(zip(layout, table.columns, strict=True))

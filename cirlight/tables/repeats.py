@@ -53,6 +53,16 @@ def originals(features: Sequence[np.ndarray], y: np.ndarray) -> np.ndarray | Non
     return None if (found == np.arange(rows)).all() else found
 
 
+def unlikely(features: Sequence[np.ndarray], y: np.ndarray, times: float) -> np.ndarray:
+    """Whether each row would hardly come again by chance, in a table `times` as long as these."""
+    same_x = hashing.of_rows(features, len(y))
+    _, first, which, counts = np.unique(hashing.of_rows([same_x, y], len(y)), True, True, True)
+    if len(first) < FEW_ROWS:
+        return np.zeros(len(y), dtype=bool)
+    expected = times * _by_chance([f[first] for f in features], same_x[first], y[first], counts)
+    return ((expected < RARE) & (counts < COMMON * len(y)))[which]
+
+
 def _by_chance(
     features: Sequence[np.ndarray], same_x: np.ndarray, y: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:
@@ -73,7 +83,7 @@ def _by_chance(
     expected = np.maximum(alike, seen) * others(y) / total
 
     # Given its features, a count is about as likely as those next to it.
-    order, step = np.lexsort((y, same_x)), np.diff(np.unique(y)).min()
+    order, step = np.lexsort((y, same_x)), np.diff(np.unique(y)).min(initial=np.inf)
     beside = np.zeros(len(y))
     for apart in range(1, NEAR + 1):
         low, high = order[:-apart], order[apart:]

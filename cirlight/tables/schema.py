@@ -13,7 +13,9 @@ from cirlight.tables import cells
 from cirlight.tables.clock import Clock
 from cirlight.tables.past import Past
 
-KINDS = ("number", "boolean", "date", "duration", "category", "unit", "unused")
+KINDS = ("number", "boolean", "date", "duration", "category", "unit", "weight", "unused")
+# Columns that say something of a row, and that a table to predict may lack.
+OPTIONAL = ("unit", "weight")
 # Columns that a horizon adds. They are computed, and not read.
 COMPUTED = ("past", "lead", "level", "scale")
 # The code of a category that the training rows did not have. A missing value is NaN.
@@ -134,6 +136,9 @@ class Schema:
 
     def units_of(self, x: Tensor) -> Tensor | None:
         return None if (at := self.position("unit")) is None else x[:, at].nan_to_num(0).long()
+
+    def weights_of(self, x: Tensor) -> Tensor | None:
+        return None if (at := self.position("weight")) is None else x[:, at]
 
     def times_of(self, x: Tensor) -> np.ndarray:
         """Empty if there is no time column."""

@@ -36,6 +36,8 @@ def open_table(
 
     `names` and `words` are column names and categories to expect, if any are known.
     """
+    if isinstance(source, Table):
+        return source
     settled = dialect or Dialect()
     if not isinstance(source, str | os.PathLike):
         frame, named, categorical = to_frame(source, names)

@@ -14,7 +14,7 @@ from cirlight.errors import InputError, counted, note, warn
 from cirlight.tables import repeats
 
 Size = int | float | None
-LEAST_TRAINING_ROWS = 8
+LEAST_TRAINING_ROWS = 3
 # The side of a held-out row's copies, which no set gets.
 _SPARE = 4
 
@@ -73,19 +73,26 @@ class Split:
                     f"{counted(strays, 'row')} repeat rows of another unit, so the units are not "
                     "independent and the intervals may be too narrow. Drop the copies."
                 )
-            shares = [n / rows if n and n >= 1 else n for n in wish[1:]]
-            sides = _sides(Wish(wish.seed, *shares), units, "units")
-        elif originals is not None:
-            note(
-                f"{counted(int(copies.sum()), 'row')} of {rows:,} repeat earlier rows, more than "
-                "chance explains. A row and its copies stay on one side of the split, and a row "
-                "that is held out counts once."
-            )
-            sides = _sides(wish, originals, "different rows")
-            sides[copies & (sides > 0)] = _SPARE
-        else:
-            return cls(wish.seed, rows, *_checked(wish, rows, "rows"))
+            return cls.by_units(wish, units)
+        if originals is None:
+            return cls.by_rows(wish, rows)
+        note(
+            f"{counted(int(copies.sum()), 'row')} of {rows:,} repeat earlier rows, more than "
+            "chance explains. A row and its copies stay on one side of the split, and a row that "
+            "is held out counts once."
+        )
+        sides = _sides(wish, originals, "different rows")
+        sides[copies & (sides > 0)] = _SPARE
         return cls.with_sides(wish, sides)
+
+    @classmethod
+    def by_rows(cls, wish: Wish, rows: int) -> "Split":
+        return cls(wish.seed, rows, *_checked(wish, rows, "rows"))
+
+    @classmethod
+    def by_units(cls, wish: Wish, units: np.ndarray) -> "Split":
+        shares = [n / len(units) if n and n >= 1 else n for n in wish[1:]]
+        return cls.with_sides(wish, _sides(Wish(wish.seed, *shares), units, "units"))
 
     @classmethod
     def with_sides(cls, wish: Wish, sides: np.ndarray) -> "Split":
@@ -128,7 +135,7 @@ def _sides(wish: Wish, labels: np.ndarray, what: str) -> np.ndarray:
     """Each row's set. Rows with one label share it, and each label has the same chances."""
     distinct, which = np.unique(labels, return_inverse=True)
     counts = _checked(wish, len(distinct), what)
-    sides = np.repeat(np.arange(4), [len(distinct) - sum(counts), *counts])
+    sides = np.repeat(np.arange(4, dtype=np.uint8), [len(distinct) - sum(counts), *counts])
     return sides[_shuffled(len(distinct), wish.seed)][which]
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cirlight.model.fitted import BLOCK_ROWS
+from cirlight.tables.cache import Cache
 
 
 class Batches:
@@ -26,24 +27,39 @@ class Batches:
 class ShuffledBatches(Batches):
     """Batches of about `size` rows, in a new order each epoch. Processes share each batch."""
 
-    def __init__(self, x: Tensor, y: Tensor, size: int, seed: int, rank: int, world: int) -> None:
+    def __init__(
+        self,
+        x: Tensor,
+        y: Tensor,
+        size: int,
+        seed: int,
+        rank: int,
+        world: int,
+        cache: Cache | None = None,
+    ) -> None:
+        """With a `cache`, the batches come from its piles, and `x` and `y` are a sample."""
         super().__init__(x, y)
-        self._size, self._seed, self._rank, self._world = size, seed, rank, world
-        self._epoch = 0
+        self._seed, self._rank, self._world, self._cache, self._epoch = seed, rank, world, cache, 0
+        lengths = cache.lengths if cache else [len(y)]
+        self._counts = [max(1, min(math.ceil(n / size), n // world)) for n in lengths]
+        self.rows = sum(lengths)
         self.sampler = self  # where Lightning looks for `set_epoch`
 
     def set_epoch(self, epoch: int) -> None:
         self._epoch = epoch
 
     def __len__(self) -> int:
-        return max(1, min(math.ceil(len(self.y) / self._size), len(self.y) // self._world))
+        return sum(self._counts)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         random = torch.Generator().manual_seed(self._seed * 1_000_003 + self._epoch)
         self._epoch += 1
-        for batch in torch.randperm(len(self.y), generator=random).tensor_split(len(self)):
-            own = batch[self._rank :: self._world]
-            yield self.x.index_select(0, own), self.y.index_select(0, own)
+        for pile in torch.randperm(len(self._counts), generator=random).tolist():
+            x, y = self._cache.pile(pile) if self._cache else (self.x, self.y)
+            y = y.to(self.y.dtype)
+            for batch in torch.randperm(len(y), generator=random).tensor_split(self._counts[pile]):
+                own = batch[self._rank :: self._world]
+                yield x.index_select(0, own), y.index_select(0, own)
 
 
 def default_batch_size(rows: int) -> int:

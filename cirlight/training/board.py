@@ -7,7 +7,7 @@ import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from cirlight.evaluation.assessment import achieved_coverage, coverage_by_lead
+from cirlight.evaluation.assessment import coverage_by_lead
 from cirlight.evaluation.report import Report
 from cirlight.model.fitted import IntervalModel
 from cirlight.tables.timeline import Timeline
@@ -61,26 +61,19 @@ def log_pictures(trainer: Trainer, model: IntervalModel, report: Report, rows: s
         return
     from cirlight.evaluation import plots  # matplotlib takes a while to import
 
-    level = 1 - model.head.alpha
-    drawn = {
-        "1 intervals": plots.intervals(report.sample, model.schema, level, rows),
-        "2 achieved coverage": plots.achieved(achieved_coverage(model, report.sample), rows),
-        "3 coverage by width": plots.by_width(report.by_width(), level),
-    }
-    if model.schema.group is not None and (groups := report.by_group()):
-        drawn["4 coverage by group"] = plots.by_group(groups, level)
-    _show(trainer, drawn)
+    drawn = plots.of_report(model, report, rows)
+    _show(trainer, {f"{i} {name}": figure for i, (name, figure) in enumerate(drawn.items(), 1)})
 
 
 def log_time_pictures(
-    trainer: Trainer, model: IntervalModel, timeline: Timeline, rows: np.ndarray, report: Report
+    trainer: Trainer, model: IntervalModel, timeline: Timeline, rows: np.ndarray
 ) -> None:
     if not writers(trainer):
         return
     from cirlight.evaluation import plots
 
     level, past, clock = 1 - model.head.alpha, model.schema.past, model.schema.clock
-    drawn = {"5 coverage over time": plots.over_time(report.walk["by_time"], level)}
+    drawn = {}
     if past is not None and clock is not None:
         drawn["6 coverage by lead"] = plots.by_lead(coverage_by_lead(model, timeline, rows), level)
         # The series with the most test rows, and one forecast of the last of them.

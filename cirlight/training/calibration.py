@@ -19,7 +19,7 @@ from cirlight.model import checkpoint
 from cirlight.model.fitted import full_precision
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.hooks import callbacks_of, own_datamodule, through_hooks
-from cirlight.training.monitoring import diverged
+from cirlight.training.monitoring import Monitor, diverged
 from cirlight.training.processes import on_first_process
 
 
@@ -28,7 +28,7 @@ class CIRCalibration(Callback):
 
     It works with any LightningModule that holds a `ConformalHead`. For batches (x, y) or
     (x, y, groups), `module(x)` must return the edges. For other batches, give the module a
-    `calibration_step(batch)` that returns (edges, y), and after them any groups and units.
+    `calibration_step(batch)` that returns (edges, y), and after them any groups, units and weights.
 
     If the Trainer later loads an epoch's checkpoint to validate, test or predict, those weights
     are calibrated on the same rows.
@@ -39,6 +39,7 @@ class CIRCalibration(Callback):
         output: The checkpoint to write. By default, `calibrated.ckpt` in the run's log folder.
         monitor: The logged metric whose lowest value marks the best weights. If the module logs
             no such metric, the last weights are kept.
+        save: Whether to write a checkpoint at all.
     """
 
     def __init__(
@@ -46,8 +47,10 @@ class CIRCalibration(Callback):
         datamodule: LightningDataModule | None = None,
         output: str | os.PathLike | None = None,
         monitor: str = "val_loss",
+        *,
+        save: bool = True,
     ) -> None:
-        self.datamodule, self.output, self.monitor = datamodule, output, monitor
+        self.datamodule, self.output, self.monitor, self.save = datamodule, output, monitor, save
         self._best: dict[str, Any] = {}
         self._source: Any = None
 
@@ -117,8 +120,10 @@ class CIRCalibration(Callback):
         if self._best and not _ends_on_an_average(trainer):
             pl_module.load_state_dict(self._best["weights"])
         self._calibrate(trainer, pl_module)
+        for monitor in callbacks_of(trainer, Monitor):  # its findings go into the checkpoint
+            monitor.conclude(trainer, pl_module)
         self._final = _copied_state(pl_module)
-        if not trainer.fast_dev_run:  # type: ignore[attr-defined]
+        if self.save and not trainer.fast_dev_run:  # type: ignore[attr-defined]
             default = os.path.join(trainer.log_dir or trainer.default_root_dir, "calibrated.ckpt")
             trainer.save_checkpoint(os.path.expanduser(self.output or default), weights_only=True)
 
@@ -173,7 +178,7 @@ def calibrate(trainer: Trainer, module: LightningModule, batches: Iterable) -> N
         if not parts:
             raise InputError("There are no calibration rows. Give calibration_dataloader() some.")
         edges, y, *rest = (None if p[0] is None else torch.cat(p) for p in zip(*parts, strict=True))
-        named: dict[str, Any] = dict(zip(("groups", "units"), rest, strict=False))
+        named: dict[str, Any] = dict(zip(("groups", "units", "weights"), rest, strict=False))
         return [head.calibrate(edges, y, **named).state_dict() for head in heads]
 
     for head, state in zip(heads, on_first_process(trainer, scored), strict=True):

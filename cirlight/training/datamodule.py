@@ -1,6 +1,8 @@
 """The DataModule: one table in, batches for each stage out."""
 
 import os
+import secrets
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -12,10 +14,12 @@ from torch import Tensor
 
 from cirlight.common import limits
 from cirlight.common.tensors import moved
+from cirlight.conformal.head import check_weighable
 from cirlight.conformal.inputs import ONE_TARGET
 from cirlight.errors import InputError, note
 from cirlight.model.fitted import BLOCK_ROWS
 from cirlight.tables import held_out, ordered
+from cirlight.tables.cache import Sharing
 from cirlight.tables.dialect import Dialect
 from cirlight.tables.fingerprint import Fingerprint
 from cirlight.tables.history import History
@@ -44,6 +48,7 @@ class TabularDataModule(LightningDataModule):
         categorical: Columns whose numbers are labels.
         unit: A column that says whose rows belong together, such as a patient's or a shop's. The
             guarantee is then for new units.
+        weight: A column that says how much each row counts.
         time: A column of dates or numbers. The oldest rows train, and the latest test.
         horizon: How many steps ahead to forecast, from the target's own past.
         series: With a horizon, a column that tells several series apart.
@@ -72,6 +77,7 @@ class TabularDataModule(LightningDataModule):
         ignore: Sequence[str | int] | str = (),
         categorical: Sequence[str | int] | str = (),
         unit: str | int | None = None,
+        weight: str | int | None = None,
         time: str | int | None = None,
         horizon: int | None = None,
         series: str | int | None = None,
@@ -99,7 +105,14 @@ class TabularDataModule(LightningDataModule):
             [target] = target
         if hasattr(target, "__len__") and not isinstance(target, str):
             raise InputError(f"target must be the name of one column. {ONE_TARGET}")
-        _check_time(time, horizon, series, {"unit": unit, "calibration_path": calibration_path})
+        _check_time(
+            time,
+            horizon,
+            series,
+            {"unit": unit, "weight": weight, "calibration_path": calibration_path},
+        )
+        if weight is not None:
+            check_weighable(None, unit)
         if batch_size is not None and batch_size < 0:
             raise InputError(
                 f"batch_size must be a number of rows, or 0 for all, got {batch_size}."
@@ -113,7 +126,7 @@ class TabularDataModule(LightningDataModule):
         self.path, self.target, self.calibration_path = path, target, calibration_path
         lists, horizon = (as_list(ignore), as_list(categorical)), horizon and int(horizon)
         self._roles = Roles(
-            "y" if path is None else target, *lists, None, unit, time, series, horizon
+            "y" if path is None else target, *lists, None, unit, time, series, horizon, weight
         )
         held = calibration_size if calibration_path is None else 0
         self._sizes = validation_size, held, test_size
@@ -122,6 +135,7 @@ class TabularDataModule(LightningDataModule):
         self.dialect = Dialect(encoding, separator, decimal, header, day_first, sheet, words)
         self._table: SplitTable | None = None
         self._agreed_seed: int | None = None
+        self._token = ""
         self.use_schema(None)
 
     def use_schema(
@@ -145,6 +159,7 @@ class TabularDataModule(LightningDataModule):
         else:
             # With seeds of their own, one process would train on another's calibration rows.
             self._agreed_seed = self.trainer.strategy.broadcast(seed)
+            self._token = self.trainer.strategy.broadcast(secrets.token_hex(16))
             self.use_schema(None)
 
     @property
@@ -172,9 +187,13 @@ class TabularDataModule(LightningDataModule):
     def train_dataloader(self) -> ShuffledBatches:
         table, trainer = self.table, self.trainer
         x, y = table.learning("training")
-        size = default_batch_size(len(y)) if self._batch_size is None else self._batch_size
+        rows = table.cache.rows if table.cache else len(y)
+        size = default_batch_size(rows) if self._batch_size is None else self._batch_size
+        if size == 0 and table.cache:
+            raise InputError("The table is too large to be one batch. Give --data.batch_size 4096.")
         rank, world = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-        return ShuffledBatches(x, y, size or len(y), table.fingerprint.split.seed, rank, world)
+        seed = table.fingerprint.split.seed
+        return ShuffledBatches(x, y, size or rows, seed, rank, world, table.cache)
 
     def val_dataloader(self) -> Batches:
         return Batches(*self.table.learning("validation"))
@@ -216,7 +235,7 @@ class TabularDataModule(LightningDataModule):
     def timeline(self, test: bool) -> tuple[Timeline, np.ndarray]:
         """For a model with a time column: the table, and its rows to test or else to predict."""
         if test and self._is_training_table() and (own := self.table.timeline) is not None:
-            return own, own.in_order(self.table.fingerprint.split.parts().test.numpy())
+            return own, own.in_order(self.table.parts.test.numpy())
         found = Timeline.read(self.reader(labelled=test), self._history)
         if test:
             return ordered.rows_to_test(found, self._trained_on)
@@ -270,12 +289,30 @@ class TabularDataModule(LightningDataModule):
 
     def _split(self, seed: int) -> SplitTable:
         source, dialect, wish = self._source(seed), self.dialect, Wish(seed, *self._sizes)
-        table = SplitTable.read(source, dialect, self._roles, wish, self._handed, self._trained_on)
+        table = SplitTable.read(
+            source, dialect, self._roles, wish, self._handed, self._trained_on, self._sharing()
+        )
         if self.calibration_path is not None:
             reader = Reader(self.calibration_path, table.schema, True, dialect)
             table.sets["calibration"] = held_out.calibration_rows(reader, [table.fingerprint])
         note(table.describe())
         return table
+
+    def _sharing(self) -> Sharing:
+        if (trainer := self.trainer) is None:
+            return Sharing(progress=sys.stderr.isatty())
+        shown = trainer.is_global_zero and trainer.progress_bar_callback is not None
+        if trainer.world_size == 1 or trainer.state.fn != "fit":
+            return Sharing(progress=shown)
+        token, agree = (
+            f"{self._token}-{trainer.node_rank}",
+            trainer.strategy.reduce_boolean_decision,
+        )
+        return Sharing(token, trainer.local_rank == 0, agree, shown)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A cache is an open file, so a copy in another process reads the table again."""
+        return vars(self) | ({"_table": None} if self._table and self._table.cache else {})
 
     def _is_training_table(self) -> bool:
         """Whether this DataModule's split is that of the model which it serves."""
@@ -300,8 +337,8 @@ def _check_time(time: Any, horizon: Any, series: Any, others: dict[str, Any]) ->
         raise InputError("series tells apart the series of a forecast. Give --data.horizon too.")
     for name in (name for name, value in others.items() if value is not None and time is not None):
         raise InputError(
-            f"{name} cannot be combined with time, which calibrates on the table's later rows. "
-            "Drop one of them."
+            f"{name} cannot be combined with time, where the threshold follows the table's later "
+            "rows. Drop one of them."
         )
 
 

@@ -11,7 +11,8 @@ from cirlight.conformal.head import ConformalHead
 from cirlight.errors import InputError, note
 from cirlight.evaluation import metrics
 from cirlight.evaluation.assessment import assess, assess_walk
-from cirlight.evaluation.text import summary, warn_of_drift
+from cirlight.evaluation.importance import importance
+from cirlight.evaluation.text import HELD_OUT, summary, warn_of_drift
 from cirlight.model.fitted import BLOCK_ROWS, IntervalModel, full_precision
 from cirlight.training import board
 from cirlight.training.datamodule import TabularDataModule
@@ -27,6 +28,7 @@ def estimate(model: IntervalModel, edges: Tensor, y: Tensor) -> dict[str, float]
     if not edges.sum().isfinite():
         return dict.fromkeys(("val_coverage", "val_mean_width"), math.nan)
     head, half = ConformalHead(), math.ceil(len(y) / 2)
+    head.gets_edges = True
     head.configure(model.head.alpha, model.head.method, model.head.rate, None)
     fitted = head.calibrate(edges[:half], y[:half]).calibration
     threshold = fitted.threshold(max(head.alpha, 1 / (half + 0.5)), None)
@@ -72,7 +74,8 @@ class Monitor(Callback):
         if self._probe and not (loss := self._probe_loss(trainer)) <= 3 * self._first_loss + 1e-6:
             raise diverged(f"the loss rose from {self._first_loss:.3g} to {loss:.3g}")
 
-    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def conclude(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Once the model is calibrated: test it, and say how it did."""
         model, data = self._model, own_datamodule(trainer)
         if not (self._active and trainer.is_global_zero and model.head.calibrated):
             return
@@ -81,7 +84,7 @@ class Monitor(Callback):
             timeline, rows = data.timeline(test=True)
             report = assess_walk(model, timeline, rows, None)
             figures = report.figures()
-            board.log_time_pictures(trainer, model, timeline, rows, report)
+            board.log_time_pictures(trainer, model, timeline, rows)
         elif table and len(batches := data.test_dataloader()):
             report = assess(model, through_hooks(trainer, batches, CPU))
             figures = report.figures()
@@ -90,6 +93,10 @@ class Monitor(Callback):
             report, figures = None, {}
         note(summary(model.head, figures, model.schema.time is not None))
         warn_of_drift(figures)
+        model.findings = {"held_out": {k: figures[k] for k in HELD_OUT if k in figures} or None}
+        if table:
+            [(x, y)] = through_hooks(trainer, [data.table.sets["validation"]], CPU)
+            model.findings["importance"] = importance(model, x, y)
         board.log_results(trainer, model, pl_module.hparams, figures)
         if report is not None:
             board.log_pictures(trainer, model, report, "test")

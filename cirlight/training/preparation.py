@@ -8,6 +8,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from cirlight.common.tensors import CPU
+from cirlight.conformal.head import check_weighable
 from cirlight.errors import InputError, warn
 from cirlight.model.fitted import IntervalModel
 from cirlight.model.target import TargetRange, note_wild_targets
@@ -44,6 +45,8 @@ def start(
             "confidence cannot be combined with --data.time: there the threshold follows the "
             "targets, and the promise is a long-run share. Drop one of them."
         )
+    if table and table.schema.position("weight") is not None:
+        check_weighable(settings["confidence"], table.schema.position("unit"))
     for _, targets in table.sets.values() if table else ():
         declared.check(targets)
     if data is None:
@@ -64,10 +67,11 @@ def start(
     model.remember(x, table.fingerprint if table else None)
     model.history = table.timeline.remembered() if table and table.timeline else History()
     note_wild_targets(y)
+    model.findings = {}
     model.head.reset()
     model.baseline.reset()
     hand_over(trainer, model, settings["group_by"])
-    return Plan.of(trainer, len(y), batches)
+    return Plan.of(trainer, getattr(loader, "rows", len(y)), batches)
 
 
 def _training_rows(trainer: Trainer, loader: Any) -> tuple[Tensor, Tensor, int]:

@@ -32,7 +32,7 @@ from cirlight.training.recipe import EarlySetup, Patience, RunningAverage, one_c
 
 # Settings that need no new scores.
 _LOOK_UPS = ("alpha", "confidence")
-_SCORES = re.compile(r"(model\.)?(head|baseline|yardstick)\.")
+_SCORES = re.compile(r"(model\.)?((head|baseline|yardstick)\.|findings)")
 
 
 class CIRRegressor(LightningModule):
@@ -113,7 +113,12 @@ class CIRRegressor(LightningModule):
         return self.model.network
 
     def predict_interval(
-        self, rows: Any, alpha: float | None = None, *, lead: int | None = None
+        self,
+        rows: Any,
+        alpha: float | None = None,
+        *,
+        side: str | None = None,
+        lead: int | None = None,
     ) -> Tensor:
         """The (n, 2) lower and upper bounds; with `cir_set`, around each row's set.
 
@@ -124,9 +129,10 @@ class CIRRegressor(LightningModule):
             rows: Anything with named columns, which are matched by name; the path of a file; or
                 an (n, features) array or tensor, in the order of the training table.
             alpha: Another miscoverage than the model's own.
+            side: "upper" or "lower", for that bound alone. The other is the target's limit.
             lead: For a backtest: how many steps each target is held back.
         """
-        return self.model.intervals(rows, alpha, False, lead)
+        return self.model.intervals(rows, alpha, False, lead, side)
 
     def predict_set(
         self, rows: Any, alpha: float | None = None, *, lead: int | None = None
@@ -134,11 +140,19 @@ class CIRRegressor(LightningModule):
         """Each row's disjoint intervals, as a (pieces, 2) tensor. Only `cir_set` gives several."""
         return unpad(self.model.intervals(rows, alpha, True, lead))
 
+    def predict_probability(self, rows: Any, above: Any) -> Tensor:
+        """The (n,) chances that the target exceeds `above`: one number, or one for each row."""
+        self.model.check_probabilities()
+        self.model.checks().add(x := self.model.read(rows)).warn_of_rows()
+        return self.model.probabilities(x, [above])[0]
+
     def predict_quantiles(self, rows: Any) -> Tensor:
         """The (n, T + 1) edges, in the target's units. They are not calibrated."""
         return self.model.edges(self.model.read(rows))
 
-    def forecast(self, rows: Any = None, alpha: float | None = None) -> pl.DataFrame:
+    def forecast(
+        self, rows: Any = None, alpha: float | None = None, *, side: str | None = None
+    ) -> pl.DataFrame:
         """The next steps of each series: its name, the time, lead, lower, median and upper.
 
         Args:
@@ -146,8 +160,9 @@ class CIRRegressor(LightningModule):
             alpha: Another miscoverage than the model's own.
         """
         alphas = [self.head.alpha if alpha is None else typed_alpha(alpha)]
-        steps, (median, pieces) = forecasting.forecast(self.model, rows, alphas)
-        return frames.lines(steps, median, pieces, None, self.head.method == "cir_set")
+        steps, (median, pieces) = forecasting.forecast(self.model, rows, alphas, side)
+        sets = self.head.method == "cir_set" and side is None
+        return frames.Layout(None, sets, side).lines(steps, median, pieces)
 
     def update(self, rows: Any) -> Self:
         """Take in rows whose targets have come in. The threshold moves, and nothing is trained."""
@@ -252,8 +267,9 @@ class CIRRegressor(LightningModule):
         x, y = batch
         self.model.description.target.check(y)
         edges, groups = self.model.edges(x), groups_of(self.model.schema, x)
-        if (units := self.model.schema.units_of(x)) is not None:
-            return edges, y, groups, units
+        units, weights = self.model.schema.units_of(x), self.model.schema.weights_of(x)
+        if units is not None or weights is not None:
+            return edges, y, groups, units, weights
         return (edges, y) if groups is None else (edges, y, groups)
 
     def on_test_start(self) -> None:
@@ -266,7 +282,7 @@ class CIRRegressor(LightningModule):
     def test_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
         pieces = self._checked_bounds(batch[0], sets=True)
         for metric in self._metrics.values():
-            metric.update(pieces, batch[1])
+            metric.update(pieces, batch[1], self.model.schema.weights_of(batch[0]))
 
     def on_test_epoch_end(self) -> None:
         self.log_dict({k: float(m.compute()) for k, m in self._metrics.items()}, sync_dist=True)

@@ -25,7 +25,8 @@ def calibrated(alpha=0.1, method="cir+", rows=99, groups=None):
 def allowed(head, y, late, alpha):
     """alpha + (B + hη) / (ηN), with B the way from the start to the farthest target."""
     fitted = head.calibration
-    farthest = fitted.ladder.positions(*score(fitted.family, EDGES.expand(len(y), -1), y)).max()
+    [steps], [sizes] = score([fitted.family], EDGES.expand(len(y), -1), y)
+    farthest = fitted.ladder.positions(steps, sizes).max()
     way = max(0, farthest - fitted.ladder.start(fitted.choice(alpha, None).overall.place))
     return alpha + (way + late * rate(late)) / (rate(late) * len(y))
 
@@ -116,7 +117,7 @@ def test_each_group_and_alpha_follows_its_own_shift_and_is_stored():
     other.load_state_dict(head.state_dict())
     for same in (other, copy.deepcopy(head)):
         assert same.interval(edges, groups=groups).equal(head.interval(edges, groups=groups))
-    assert len(head.state_dict()["settings"]) < 2000
+    assert len(head.state_dict()["settings"]) < 5000
 
 
 def test_calibrating_again_forgets_the_shift_and_other_promises_refuse_it():

@@ -9,7 +9,9 @@ from cirlight.evaluation.report import Group, Outcome, Report, likely_coverage
 def outcome(y, low=0.0, high=1.0, groups=None):
     pieces = torch.tensor([[[low, high]]]).expand(len(y), 1, 2)
     groups = torch.zeros(len(y), dtype=torch.int64) if groups is None else groups
-    return Outcome(torch.randn(len(y), 2), y.double(), y, pieces, 2 * pieces, groups, groups)
+    return Outcome(
+        torch.randn(len(y), 2), y.double(), y, pieces, 2 * pieces, groups, groups, y * 0 + 1
+    )
 
 
 def test_totals_are_exact_though_the_sample_is_bounded(monkeypatch):

@@ -29,6 +29,8 @@ class Frame(NamedTuple):
 
 def to_frame(source: Any, wanted: Collection[str]) -> Frame:
     """Whatever has names keeps them. A pandas index counts as a column if it is `wanted`."""
+    if isinstance(source, Tensor) or hasattr(type(source), "toarray"):
+        return _from_array(source)
     if isinstance(source, pl.LazyFrame):
         source = source.collect()
     if isinstance(source, pl.DataFrame):

@@ -1,0 +1,86 @@
+import pickle
+import random
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from cirlight import CIRRegressor, InputError, IntervalRegressor
+from tests.support import homes, python
+
+QUICK = IntervalRegressor(hidden_size=16, max_epochs=2, random_state=0)
+HOMES = homes(400).drop("id").to_pandas()
+X, Y = HOMES.drop(columns="price"), HOMES["price"]
+HELD_OUT = "Calibration rows are drawn at random, so a weight of 2 is not the same as two copies."
+EXPECTED = {
+    "check_sample_weight_equivalence_on_dense_data": HELD_OUT,
+    "check_sample_weight_equivalence_on_sparse_data": HELD_OUT,
+}
+
+
+@pytest.mark.filterwarnings("ignore::cirlight.errors.CirlightWarning")  # its tables are tiny
+@parametrize_with_checks([QUICK], expected_failed_checks=lambda _: EXPECTED)
+def test_scikit_learn_s_own_checks(estimator, check):
+    if check.func.__name__ == "check_regressors_train":  # it wants a model that has learned
+        estimator.set_params(max_epochs=20)
+    check(estimator)
+
+
+def test_a_fit_is_silent_and_leaves_no_trace(capfd, notes, recwarn):
+    def states():
+        return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
+
+    before = states()
+    estimator = clone(QUICK).set_params(random_state=None).fit(X, Y)
+    bounds = estimator.predict_interval(X)
+    assert (type(bounds), bounds.shape) == (np.ndarray, (400, 2))
+    assert states() == before
+    assert (*capfd.readouterr(), notes.text, list(recwarn), list(Path().iterdir())) == (
+        "",
+        "",
+        "",
+        [],
+        [],
+    )
+    assert not np.array_equal(clone(estimator).fit(X, Y).predict_interval(X), bounds)
+    clone(QUICK).set_params(verbose=True).fit(X, Y)
+    assert "Target: 'price'" in notes.text
+
+
+def test_it_pickles_saves_and_matches_by_name(cli):
+    estimator = clone(QUICK).set_params(group_by="town").fit(X, Y, np.ones(400))
+    bounds = estimator.predict_interval(X)
+    assert np.array_equal(
+        bounds, clone(QUICK).set_params(group_by="town").fit(X, Y).predict_interval(X)
+    )
+    assert np.array_equal(
+        pickle.loads(pickle.dumps(estimator)).predict_interval(X[X.columns[::-1]]), bounds
+    )
+    estimator.save("m.ckpt")
+    assert np.array_equal(CIRRegressor.load_from_checkpoint("m.ckpt").predict_interval(X), bounds)
+    assert "'price'" not in cli("inspect", "--ckpt_path", "m.ckpt").err
+    upper = estimator.predict_interval(X, side="upper")
+    assert (upper[:, 0] == 0).all()
+    assert estimator.predict_probability(X, above=upper[:, 1]).max() < 0.15
+    with pytest.raises(InputError, match="several columns"):
+        estimator.fit(X, HOMES[["price", "area"]])
+
+
+def test_it_works_in_pipelines_and_searches():
+    numbers = X[["area", "zone"]].to_numpy()
+    pipeline = make_pipeline(StandardScaler(), clone(QUICK).set_params(max_epochs=8))
+    assert cross_val_score(pipeline, numbers, Y, cv=2).min() > 0.5
+    search = GridSearchCV(QUICK, {"learning_rate": [1e-9, 0.02], "max_epochs": [8]}, cv=2)
+    assert search.fit(X, Y).best_estimator_.predict_interval(X).shape == (400, 2)
+    assert len(set(search.cv_results_["mean_test_score"])) == 2
+
+
+def test_the_package_works_without_scikit_learn():
+    script = "import sys; sys.modules['sklearn'] = None; import cirlight; cirlight.ConformalHead"
+    assert python("-c", script).status == 0
