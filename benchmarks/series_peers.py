@@ -84,7 +84,7 @@ def mlforecast_conformal(
         {"trees": LGBMRegressor(n_estimators=300, n_jobs=1, verbose=-1, random_state=0)},
         step,
         lags=sorted({*range(1, 13), *(n for n in seasons if n < before["ds"].nunique() / 2)}),
-        date_features=["hour", "dayofweek", "dayofyear"],
+        date_features=[n for n in ("hour", "dayofweek", "dayofyear") if n not in grid],
     )
     windows = min(50, before["ds"].nunique() // (3 * lead))
     intervals = PredictionIntervals(windows, lead, method="conformal_error")

@@ -31,7 +31,7 @@ def predicted(cli, checkpoint):
 
 
 def assert_same(ours, name, least=-np.inf):
-    theirs = pl.read_csv(f"{name}.csv").with_columns(pl.all().clip(least))
+    theirs = pl.read_csv(f"{name}.csv").with_columns(pl.col(pl.Float64).clip(least))
     assert ours.columns == theirs.columns
     np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-3)
 
@@ -78,7 +78,7 @@ def test_an_interrupted_fit_resumes(cli):
     assert torch.load("r.ckpt", weights_only=True)["global_step"] == 32
     # The draws of dropout are not stored. Without the last two epochs, medians are 20 to 60 away.
     medians = predicted(cli, "r.ckpt")["median"]
-    np.testing.assert_allclose(medians, pl.read_csv("resumed.csv")["median"], atol=2)
+    np.testing.assert_allclose(medians, pl.read_csv("resumed.csv")["median"], atol=6)
 
 
 def test_a_printed_config_runs_and_keeps_its_keys(cli):

@@ -13,7 +13,7 @@ from cirlight.conformal.head import typed_alpha
 from cirlight.errors import InputError, note, percent
 from cirlight.model import forecasting
 from cirlight.model.fitted import IntervalModel
-from cirlight.model.frames import Layout
+from cirlight.model.layout import Layout
 from cirlight.model.walking import check_lead
 from cirlight.tables.dialect import Dialect
 from cirlight.tables.reader import Reader

@@ -23,7 +23,9 @@ from cirlight.model.ranges import Ranges
 from cirlight.model.target import TargetRange
 from cirlight.model.walking import Asked, Walk, check_lead
 from cirlight.network.encoding import Kinds
+from cirlight.network.ensemble import Ensemble
 from cirlight.network.mlp import Network, Shape, network_for, new_network
+from cirlight.network.settling import settle
 from cirlight.tables.fingerprint import Fingerprint
 from cirlight.tables.history import History
 from cirlight.tables.reader import Reader, is_matrix, read_features
@@ -117,6 +119,25 @@ class IntervalModel(Stored):
         self._describe(Description(schema, target))
         self.network = new_network(self.shape, x, self.relative(x, y), kinds)
 
+    def settle(self, x: Tensor, y: Tensor) -> None:
+        """Fit the network's blend and its correction of hard rows, on validation rows."""
+        assert isinstance(self.network, Ensemble)
+        if (weights := self.schema.weights_of(x)) is not None:  # as often as they count
+            reached = (weights / weights.max()).double().cumsum(0)
+            wanted = (torch.arange(len(y)) + 0.5) * (reached[-1] / len(y))
+            rows = torch.searchsorted(reached, wanted).clamp(max=len(y) - 1)
+            x, y = x[rows], y[rows]
+        head = ConformalHead()
+        head.gets_edges, there = True, moved(x, self.network.device)
+
+        def missed(edges: Tensor) -> Tensor:
+            edges = self.absolute(there, edges).cpu()
+            lower, upper = head.calibrate(edges, y).interval(edges).T
+            return (y < lower) | (y > upper)
+
+        with full_precision(self.network.device):
+            settle(self.network, there, self.relative(x, y), missed)
+
     def remember(self, x: Tensor, table: Fingerprint | None) -> None:
         """Keep in mind that the weights are trained on these rows, and on their table."""
         tables = self.description.fingerprints
@@ -129,7 +150,7 @@ class IntervalModel(Stored):
         self.head.configure(alpha, method, self.head.rate, confidence)
         self.baseline.configure(alpha, "cqr", 1.0, confidence)
 
-    def forward(self, x: Tensor, dropout: float = 0) -> Tensor:
+    def forward(self, x: Tensor, dropout: float | None = 0) -> Tensor:
         """The edges for a matrix of raw features, as the head sees them."""
         return self.absolute(x, self.network(x, dropout))
 

@@ -1,4 +1,4 @@
-"""From the matrix of raw features to the inputs of the network."""
+"""What any network needs to know of the columns: normal scores, cycles and categories."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from cirlight.common.tensors import Constants
 from cirlight.network.scales import centre_and_scale
 
 FITTED_ROWS = 200_000
 GRID = 256
-# Columns with more distinct values than this get waves, up to WAVES each and WAVE_INPUTS in all.
-FEW_VALUES, WAVES, WAVE_INPUTS = 6, 16, 512
+FEW_VALUES = 6
 # A category with this many training rows always gets an embedding.
 MANY_ROWS, EMBEDDING = 20, 8
 
@@ -27,123 +25,69 @@ class Kinds(NamedTuple):
     codes: Mapping[int, int]
 
 
-class Encoder(Constants):
-    """Normal scores, waves and missing-value flags for numbers and dates; embeddings for text."""
+def fit_columns(x: Tensor, y: Tensor, kinds: Kinds) -> dict[str, Tensor]:
+    """The constants that describe the columns of these training rows.
 
-    CONSTANTS = (
-        "dates",  # the raw columns that are dates, whose cycles follow the raw columns
-        "numbers",  # the columns that vary
-        "units",  # (2, numbers): centre and 1 ÷ scale
-        "grid",  # (2, numbers): the first point of the grid, and 1 ÷ its step
-        "scores",  # (numbers, GRID): the normal score at each point
-        "wavy",  # the numbers that get waves
-        "incomplete",  # the numbers that had missing values
-        "labels",  # (3, categorical): the column, its count of codes, its start in `slots`
-        "slots",  # for each column: the embedding of an unseen code, each code, a missing value
+    Returns:
+        dates: The raw columns that are dates, whose cycles follow the raw columns.
+        numbers: The columns that vary.
+        units: (2, numbers): centre and 1 ÷ scale.
+        grid: (2, numbers): the first point of the grid, and 1 ÷ its step.
+        scores: (numbers, GRID): the normal score at each point.
+        wavy: The numbers with many distinct values.
+        incomplete: The numbers that had missing values.
+        labels: (3, categorical): the column, its count of codes, its start in `slots`.
+        slots: For each column: the embedding of an unseen code, each code, a missing value.
+    """
+    numbers, dates, codes = kinds
+    date_columns = torch.tensor(dates, dtype=torch.int64)
+    sample = with_cycles(x[:: math.ceil(len(x) / FITTED_ROWS)], date_columns)
+    candidates = [*numbers, *dates, *range(x.shape[1], sample.shape[1])]
+    fits = {i: _normal_scores(sample[:, i]) for i in candidates}
+    # A constant column stays if it is the only one, since a layer needs an input.
+    kept = [i for i, fit in fits.items() if fit[3] + fit[4] > 1] or [0]
+    fitted = [fits.get(i) or _normal_scores(torch.zeros(1)) for i in kept]
+    units, grid, scores, distinct, incomplete = (
+        torch.tensor(np.array(p)) for p in zip(*fitted, strict=True)
     )
 
-    def __init__(self, constants: Mapping[str, Tensor]) -> None:
-        super().__init__(constants)
-        own = self.on()
-        numbers, wavy, categorical = len(own.numbers), len(own.wavy), own.labels.shape[1]
-        waves = min(WAVES, WAVE_INPUTS // max(1, 2 * wavy))
-        self.gain = nn.Parameter(torch.ones(numbers))
-        self.frequencies = self.amplitudes = self.embeddings = None
-        if wavy and waves:
-            self.frequencies = nn.Parameter(0.3 * torch.randn(wavy, waves))
-            self.amplitudes = nn.Parameter(torch.full((wavy, 1), 0.3))
-        if categorical:
-            count = min(int(own.slots.max()), len(own.slots)) + 1
-            self.embeddings = nn.Parameter(torch.zeros(count, EMBEDDING))
-        self.width = numbers + len(own.incomplete) + 2 * wavy * waves + categorical * EMBEDDING
-
-    @classmethod
-    def fit(cls, x: Tensor, y: Tensor, kinds: Kinds) -> "Encoder":
-        numbers, dates, codes = kinds
-        date_columns = torch.tensor(dates, dtype=torch.int64)
-        sample = _with_cycles(x[:: math.ceil(len(x) / FITTED_ROWS)], date_columns)
-        candidates = [*numbers, *dates, *range(x.shape[1], sample.shape[1])]
-        fits = {i: _normal_scores(sample[:, i]) for i in candidates}
-        # A constant column stays if it is the only one, since a layer needs an input.
-        kept = [i for i, fit in fits.items() if fit[3] + fit[4] > 1] or [0]
-        fitted = [fits.get(i) or _normal_scores(torch.zeros(1)) for i in kept]
-        units, grid, scores, distinct, incomplete = (
-            torch.tensor(np.array(p)) for p in zip(*fitted, strict=True)
-        )
-
-        labels, slots, used = [], [torch.zeros(0, dtype=torch.int64)], 0
-        for column, count in codes.items():
-            labels.append([column, count, sum(map(len, slots))])
-            common = _embedded(_positions(x[:, column], torch.tensor(count)), count + 2, y)
-            slots.append(torch.where(common, used + common.cumsum(0), used))
-            used += int(common.sum()) + 1
-        return cls(
-            {
-                "dates": date_columns,
-                "numbers": torch.tensor(kept),
-                "units": units.T.to(x.dtype).contiguous(),
-                "grid": grid.T.float().contiguous(),
-                "scores": scores.float(),
-                "wavy": (distinct > FEW_VALUES).nonzero()[:, 0],
-                "incomplete": incomplete.nonzero()[:, 0],
-                "labels": torch.tensor(labels, dtype=torch.int64).reshape(-1, 3).T.contiguous(),
-                "slots": torch.cat(slots),
-            }
-        )
-
-    def forward(self, x: Tensor) -> Tensor:
-        """What is fixed is computed where `x` is, since that may need float64, and then moved."""
-        device, there = self.gain.device, self.on(self.gain.device)
-        own = self.on(x.device)
-        scores, missing = _look_up(own, _with_cycles(x, own.dates).index_select(1, own.numbers))
-        scores = scores.to(device)
-        parts = [scores * self.gain]
-        if len(own.incomplete):
-            parts.append(missing.index_select(1, own.incomplete).float().to(device))
-        if self.frequencies is not None and self.amplitudes is not None:
-            # (n, wavy, 1) by (wavy, waves)
-            angles = scores.index_select(1, there.wavy)[..., None] * (math.tau * self.frequencies)
-            parts += [(wave * self.amplitudes).flatten(1) for wave in (angles.cos(), angles.sin())]
-        if self.embeddings is not None:
-            columns, counts, starts = own.labels
-            slots = own.slots[starts + _positions(x.index_select(1, columns), counts)]
-            parts.append(nn.functional.embedding(slots.to(device), self.embeddings).flatten(1))
-        return torch.cat(parts, 1)
+    labels, slots, used = [], [torch.zeros(0, dtype=torch.int64)], 0
+    for column, count in codes.items():
+        labels.append([column, count, sum(map(len, slots))])
+        common = _embedded(_positions(x[:, column], torch.tensor(count)), count + 2, y)
+        slots.append(torch.where(common, used + common.cumsum(0), used))
+        used += int(common.sum()) + 1
+    return {
+        "dates": date_columns,
+        "numbers": torch.tensor(kept),
+        "units": units.T.to(x.dtype).contiguous(),
+        "grid": grid.T.float().contiguous(),
+        "scores": scores.float(),
+        "wavy": (distinct > FEW_VALUES).nonzero()[:, 0],
+        "incomplete": incomplete.nonzero()[:, 0],
+        "labels": torch.tensor(labels, dtype=torch.int64).reshape(-1, 3).T.contiguous(),
+        "slots": torch.cat(slots),
+    }
 
 
-class Standardiser(Constants):
-    """The paper's inputs: standardised features. A missing value is the mean, a code a number."""
-
-    CONSTANTS = ("columns", "units")
-
-    @property
-    def width(self) -> int:
-        return len(self.on().columns)
-
-    @classmethod
-    def fit(cls, x: Tensor, y: Tensor, kinds: Kinds) -> "Standardiser":
-        columns = torch.tensor(sorted(column for kind in kinds for column in kind))
-        values = x[:, columns].double().nan_to_num(torch.nan, torch.nan, torch.nan)
-        mean = values.nanmean(0)
-        deviation = (values - mean).square().nanmean(0).sqrt()
-        inverse = torch.where(deviation > 0, 1 / deviation, 0)
-        return cls({"columns": columns, "units": torch.stack([mean, inverse]).to(x.dtype)})
-
-    def forward(self, x: Tensor) -> Tensor:
-        own = self.on(x.device)
-        scaled = (x.index_select(1, own.columns) - own.units[0]) * own.units[1]
-        return scaled.float().nan_to_num(0, 0, 0)
+def category_slots(own: Any, x: Tensor) -> Tensor:
+    """The place of each row's categories among the embeddings."""
+    columns, counts, starts = own.labels
+    if len(columns) == 0:
+        return starts
+    return own.slots[starts + _positions(x.index_select(1, columns), counts)]
 
 
-def _look_up(own: Any, values: Tensor) -> tuple[Tensor, Tensor]:
-    """Normal scores, 0 where missing, and where that is. The grid is even: there is no search."""
+def look_up(own: Any, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Normal scores, where values are missing, and values in robust units; 0 where missing."""
     missing = (values - values).isnan()
     scaled = ((values - own.units[0]) * own.units[1]).float().masked_fill(missing, 0)
+    # The grid is even, so there is no search.
     place = ((_squash(scaled) - own.grid[0]) * own.grid[1]).clamp(0.0, GRID - 1.001)
     whole = place.floor()
     index, table = whole.long(), own.scores.T
     left, right = table[:-1].gather(0, index), table[1:].gather(0, index)
-    return torch.addcmul(left, place - whole, right - left).masked_fill(missing, 0), missing
+    return torch.addcmul(left, place - whole, right - left).masked_fill(missing, 0), missing, scaled
 
 
 def _normal_scores(column: Tensor) -> tuple[list[float], list[float], np.ndarray, int, bool]:
@@ -166,7 +110,7 @@ def _squash(values: Tensor) -> Tensor:
     return values.sign() * (values.abs() + 1).log()
 
 
-def _with_cycles(x: Tensor, dates: Tensor) -> Tensor:
+def with_cycles(x: Tensor, dates: Tensor) -> Tensor:
     """`x`, then each date's place in its day, its week and its year."""
     if len(dates) == 0:
         return x

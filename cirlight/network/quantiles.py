@@ -21,12 +21,13 @@ def levels(bins: int, device: torch.device | None = None) -> Tensor:
     return (torch.arange(bins + 1, device=device) / bins).clamp(0.1 / bins, 1 - 0.1 / bins)
 
 
-def pinball_loss(edges: Tensor, y: Tensor) -> Tensor:
+def pinball_loss(edges: Tensor, y: Tensor, weights: Tensor | None = None) -> Tensor:
     """The mean over rows and levels τ of max(τ (y - edge), (τ - 1) (y - edge)).
 
     Args:
         edges: (n, T + 1) quantiles at levels 0, 1/T, …, 1.
         y: (n,) or (n, 1) targets.
+        weights: (n,) factors on the rows' losses.
 
     >>> pinball_loss(torch.tensor([[0.0, 1.0, 2.0]]), torch.tensor([1.0]))
     tensor(0.0333)
@@ -35,7 +36,7 @@ def pinball_loss(edges: Tensor, y: Tensor) -> Tensor:
     check_one_a_row(y, "y", rows)
     errors = y.reshape(rows, 1) - edges
     slopes = levels(columns - 1, edges.device) - (errors < 0).float()
-    return (errors * slopes).mean()
+    return (errors * (slopes if weights is None else slopes * weights[:, None])).mean()
 
 
 class QuantileLayer(nn.Module):

@@ -7,12 +7,14 @@ WARM_UP, MEMORY = 0.05, 0.1
 FINAL_RATE = 0.1
 
 
-def planned_epochs(rows: int, batches: int) -> int:
+def planned_epochs(rows: int, batches: int, ensemble: bool) -> int:
     """Steps grow slowly with the table, so a small table gets many epochs and a large one few.
 
-    >>> planned_epochs(600, 19), planned_epochs(36_000, 141), planned_epochs(10_000_000, 9766)
-    (41, 28, 4)
+    >>> [planned_epochs(*table, True) for table in [(600, 5), (36_000, 141), (10_000_000, 9766)]]
+    [171, 23, 3]
     """
+    if ensemble:
+        return max(3, round(3300 * (rows / 36_000) ** 0.33 / batches))
     return max(4, round(4000 * (rows / 36_000) ** 0.4 / batches))
 
 

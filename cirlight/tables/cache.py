@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -103,7 +103,7 @@ class Cache:
         except OSError as error:
             self._failure = error.strerror or str(error)
             return
-        self._file = os.fdopen(number, "r+b" if flags & os.O_RDWR else "rb")
+        self._file: Any = os.fdopen(number, "r+b" if flags & os.O_RDWR else "rb")
         weakref.finalize(self, _remove, path, self._file.close)
 
 

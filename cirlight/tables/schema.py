@@ -122,7 +122,7 @@ class Schema:
         kinds, hidden = (*KINDS[:5], *COMPUTED[:2]), [*self.withheld, *[self.group] * self.hidden]
         return [i for i, c in enumerate(self.features) if c.kind in kinds and i not in hidden]
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [column.name for column in self.features]
 
@@ -132,7 +132,11 @@ class Schema:
 
     def position(self, kind: str) -> int | None:
         """That of the one column of this kind, if there is one."""
-        return next((i for i, column in enumerate(self.features) if column.kind == kind), None)
+        return self._positions.get(kind)
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {column.kind: i for i, column in reversed(list(enumerate(self.features)))}
 
     def units_of(self, x: Tensor) -> Tensor | None:
         return None if (at := self.position("unit")) is None else x[:, at].nan_to_num(0).long()

@@ -13,10 +13,10 @@ from cirlight.errors import InputError
 from cirlight.tables.dialect import Dialect
 from cirlight.tables.formats import arff, arrow, records
 from cirlight.tables.formats.decoding import FORMATS, TextFile
+from cirlight.tables.formats.delimited import Delimited
 from cirlight.tables.formats.frames import to_frame
 from cirlight.tables.formats.parts import joined_table
 from cirlight.tables.formats.rows import written_table
-from cirlight.tables.formats.text import Delimited
 from cirlight.tables.formats.workbook import Sheet, is_workbook
 from cirlight.tables.table import Table, block_rows, typed_table
 

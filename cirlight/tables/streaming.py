@@ -170,7 +170,7 @@ def _thinned(rows: Tensor, units: np.ndarray | None, most: int) -> Tensor:
         return rows
     kept = np.arange(len(rows)) < most
     kept[np.unique(units[rows.numpy()], return_index=True)[1]] = True
-    return rows[kept]
+    return rows[torch.from_numpy(kept)]
 
 
 def _gathered(table: Table, blocks: Iterable[tuple[Block, Tensor]], wanted: np.ndarray) -> Table:
@@ -184,7 +184,7 @@ def _gathered(table: Table, blocks: Iterable[tuple[Block, Tensor]], wanted: np.n
 
 
 def _without_copies(x: Tensor, y: Tensor, parts: Parts, rows: int) -> tuple[Parts, np.ndarray]:
-    """The hashes of held-out rows that chance would not repeat, and the sets with each just once."""
+    """The sets, with just one of each held-out row that chance would not repeat; and its hash."""
     hashes = row_hashes(x, y)
     unlikely = repeats.unlikely(list(x.T.numpy()), y.numpy(), rows / len(y))
     order = torch.cat([*reversed(parts)]).numpy()  # a held-out row comes before its copies

@@ -119,6 +119,7 @@ class CIRCalibration(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._best and not _ends_on_an_average(trainer):
             pl_module.load_state_dict(self._best["weights"])
+        getattr(pl_module, "before_calibration", lambda: None)()
         self._calibrate(trainer, pl_module)
         for monitor in callbacks_of(trainer, Monitor):  # its findings go into the checkpoint
             monitor.conclude(trainer, pl_module)

@@ -135,7 +135,7 @@ class TabularDataModule(LightningDataModule):
         self.dialect = Dialect(encoding, separator, decimal, header, day_first, sheet, words)
         self._table: SplitTable | None = None
         self._agreed_seed: int | None = None
-        self._token = ""
+        self._token, self.least_batch = "", 1
         self.use_schema(None)
 
     def use_schema(
@@ -188,7 +188,8 @@ class TabularDataModule(LightningDataModule):
         table, trainer = self.table, self.trainer
         x, y = table.learning("training")
         rows = table.cache.rows if table.cache else len(y)
-        size = default_batch_size(rows) if self._batch_size is None else self._batch_size
+        size = max(self.least_batch, default_batch_size(rows))
+        size = size if self._batch_size is None else self._batch_size
         if size == 0 and table.cache:
             raise InputError("The table is too large to be one batch. Give --data.batch_size 4096.")
         rank, world = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)

@@ -1,4 +1,4 @@
-"""What a CIRRegressor and its data tell each other before a run."""
+"""What a CIRRegressor takes from its data before training, and before calibration."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -12,15 +12,18 @@ from cirlight.conformal.head import check_weighable
 from cirlight.errors import InputError, warn
 from cirlight.model.fitted import IntervalModel
 from cirlight.model.target import TargetRange, note_wild_targets
+from cirlight.network.ensemble import Ensemble
 from cirlight.tables.history import History
 from cirlight.tables.schema import Schema
 from cirlight.training.batches import Batches
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.hooks import changes_batches, own_datamodule, through_hooks
+from cirlight.training.processes import on_first_process
 from cirlight.training.recipe import Plan
 
 # Rows that are read from a loader with no length, which may have no end.
 STREAM_ROWS = 200_000
+SETTLING_ROWS = 8000
 
 
 def hand_over(trainer: Trainer, model: IntervalModel, group_by: str | None = None) -> None:
@@ -71,7 +74,36 @@ def start(
     model.head.reset()
     model.baseline.reset()
     hand_over(trainer, model, settings["group_by"])
-    return Plan.of(trainer, getattr(loader, "rows", len(y)), batches)
+    return Plan.of(
+        trainer, getattr(loader, "rows", len(y)), batches, isinstance(model.network, Ensemble)
+    )
+
+
+def mean_weight(trainer: Trainer) -> float:
+    data = own_datamodule(trainer)
+    table = data.table if isinstance(data, TabularDataModule) else None
+    if table is None or (weights := table.schema.weights_of(table.sets["training"][0])) is None:
+        return 1.0
+    return float(weights.max() * (weights / weights.max()).double().mean())
+
+
+def settle_on_validation_rows(trainer: Trainer, model: IntervalModel) -> None:
+    """One process fits the blend and the correction, and all get them."""
+    network, loader = model.network, trainer.val_dataloaders if trainer.enable_validation else None
+    if not isinstance(network, Ensemble) or loader is None:
+        return
+
+    def settled() -> Mapping[str, Tensor]:
+        parts, rows = [], 0
+        for x, y in through_hooks(trainer, loader, CPU):
+            parts.append((x, y.reshape(-1)))
+            if (rows := rows + len(y)) >= SETTLING_ROWS:
+                break
+        if parts:
+            model.settle(*(torch.cat(part) for part in zip(*parts, strict=True)))
+        return network.stored_tensors()
+
+    network.restore_tensors(dict(on_first_process(trainer, settled)))
 
 
 def _training_rows(trainer: Trainer, loader: Any) -> tuple[Tensor, Tensor, int]:

@@ -13,6 +13,11 @@ from torch import Tensor
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from cirlight.network import schedule
+from cirlight.training.hooks import callbacks_of
+
+VALIDATIONS = 20
+# A fit of the planned length takes batches of at least this many rows.
+PLANNED_BATCH = 128
 
 
 class Plan(NamedTuple):
@@ -20,14 +25,25 @@ class Plan(NamedTuple):
 
     epochs: int
     batches: int
+    rows: int
+    ensemble: bool
 
     @classmethod
-    def of(cls, trainer: Trainer, rows: int, batches: int) -> "Plan":
+    def of(cls, trainer: Trainer, rows: int, batches: int, ensemble: bool) -> "Plan":
         """The Trainer's own length, or else one that follows the table."""
         steps = math.ceil(batches / trainer.accumulate_grad_batches)
         least = max(trainer.min_epochs or 0, math.ceil((trainer.min_steps or 0) / steps))
-        epochs = max(schedule.planned_epochs(rows, batches), least)
-        return cls(trainer.max_epochs if (trainer.max_epochs or 0) > 0 else epochs, batches)  # type: ignore[arg-type]
+        epochs = max(schedule.planned_epochs(rows, batches, ensemble), least)
+        given = trainer.max_epochs or 0
+        return cls(given if given > 0 else epochs, batches, rows, ensemble)
+
+    def impose(self, trainer: Trainer) -> None:
+        """On a Trainer with no length of its own. Of many short epochs, few are validated."""
+        usual = trainer.val_check_interval == 1.0 and trainer.check_val_every_n_epoch == 1
+        every = 1
+        if self.ensemble and usual and callbacks_of(trainer, Patience) and not trainer.min_epochs:
+            every = trainer.check_val_every_n_epoch = max(1, round(self.epochs / VALIDATIONS))
+        trainer.fit_loop.max_epochs = every * math.ceil(self.epochs / every)
 
     def steps(self, trainer: Trainer) -> int:
         with warnings.catch_warnings():  # the losses are logged each epoch, whatever the interval
@@ -45,7 +61,7 @@ def one_cycle(module: LightningModule, decaying: list[Tensor], steps: int) -> Op
     groups: Any = [{"params": decaying}, {"params": others, "weight_decay": 0.0}]
     fused = module.device.type in ("cpu", "cuda") and not module.trainer.gradient_clip_val
     optimiser = torch.optim.AdamW(
-        groups, peak, (0.9, 0.99), weight_decay=settings["weight_decay"], fused=fused or None
+        groups, peak, (0.9, 0.99), weight_decay=settings["weight_decay"] or 0, fused=fused or None
     )
     # A LearningRateFinder changes the setting once the optimiser is made.
     scheduler = torch.optim.lr_scheduler.LambdaLR(

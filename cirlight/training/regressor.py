@@ -17,18 +17,22 @@ from cirlight.conformal.head import ConformalHead, typed_alpha, unpad
 from cirlight.conformal.ranks import as_float
 from cirlight.errors import InputError
 from cirlight.evaluation.metrics import Coverage, IntervalScore, MeanWidth
-from cirlight.model import checkpoint, forecasting, frames
+from cirlight.model import checkpoint, forecasting
 from cirlight.model.checks import groups_of
 from cirlight.model.fitted import IntervalModel, full_precision
+from cirlight.model.layout import Layout
 from cirlight.model.migration import state_from_format_1
 from cirlight.model.target import TargetRange
-from cirlight.network.mlp import RECIPES, Network, QuantileNetwork, Shape
+from cirlight.network import paper
+from cirlight.network.ensemble import Ensemble
+from cirlight.network.mlp import RECIPES, Network, Shape
+from cirlight.network.paper import PaperNetwork
 from cirlight.tables.reader import Reader
 from cirlight.training import preparation
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.hooks import callbacks_of, own_datamodule
 from cirlight.training.monitoring import Monitor, estimate
-from cirlight.training.recipe import EarlySetup, Patience, RunningAverage, one_cycle
+from cirlight.training.recipe import PLANNED_BATCH, EarlySetup, Patience, RunningAverage, one_cycle
 
 # Settings that need no new scores.
 _LOOK_UPS = ("alpha", "confidence")
@@ -36,7 +40,7 @@ _SCORES = re.compile(r"(model\.)?((head|baseline|yardstick)\.|findings)")
 
 
 class CIRRegressor(LightningModule):
-    """A three-layer dropout MLP on the pinball loss, with a conformal head.
+    """Three-layer dropout MLPs on the pinball loss, with a conformal head.
 
     Unless the Trainer sets `max_epochs` or `max_steps`, the length of a fit follows the table.
 
@@ -51,10 +55,10 @@ class CIRRegressor(LightningModule):
         upper_bound: A value that no target can be above.
         whole_numbers: Whether a target of whole numbers gets whole bounds.
         bins: T, one less than the number of quantiles.
-        hidden_size: The width of the two hidden layers.
-        dropout: The dropout probability after each of them.
+        hidden_size: The width of the two hidden layers. By default 64 to 128, by the table's size.
+        dropout: The dropout probability after each of them. By default each member has its own.
         learning_rate: The peak learning rate.
-        weight_decay: The weight decay.
+        weight_decay: The weight decay. By default each member has its own.
         patience: Epochs without a lower validation loss before stopping; by default half the plan.
         recipe: default, or paper for the paper's inputs, layers and optimiser.
     """
@@ -71,10 +75,10 @@ class CIRRegressor(LightningModule):
         upper_bound: float | None = None,
         whole_numbers: bool = True,
         bins: int = 100,
-        hidden_size: int = 256,
-        dropout: float = 0.1,
+        hidden_size: int | None = None,
+        dropout: float | None = None,
         learning_rate: float = 1.2e-2,
-        weight_decay: float = 0.1,
+        weight_decay: float | None = None,
         patience: int | None = None,
         recipe: str = "default",
     ) -> None:
@@ -91,10 +95,14 @@ class CIRRegressor(LightningModule):
             "upper_bound": None if upper_bound is None else as_float(upper_bound, "upper_bound"),
             "whole_numbers": bool(whole_numbers),
             "bins": int(_within(bins, "bins", 2, limits.BINS)),
-            "hidden_size": int(_within(hidden_size, "hidden_size", 1, limits.HIDDEN_SIZE)),
-            "dropout": _within(dropout, "dropout", 0, 0.99),
+            "hidden_size": None
+            if hidden_size is None
+            else int(_within(hidden_size, "hidden_size", 1, limits.HIDDEN_SIZE)),
+            "dropout": None if dropout is None else _within(dropout, "dropout", 0, 0.99),
             "learning_rate": _within(learning_rate, "learning_rate", 1e-12, 1e12),
-            "weight_decay": _within(weight_decay, "weight_decay", 0, 1e6),
+            "weight_decay": None
+            if weight_decay is None
+            else _within(weight_decay, "weight_decay", 0, 1e6),
             "patience": None if patience is None else int(_within(patience, "patience", 1, 1e9)),
             "recipe": str(recipe),
         }
@@ -102,7 +110,7 @@ class CIRRegressor(LightningModule):
         self._declared = TargetRange(settings["lower_bound"], settings["upper_bound"])
         self.model = IntervalModel(Shape(*(settings[key] for key in Shape._fields)), head)
         self.register_load_state_dict_pre_hook(CIRRegressor._take_older_state)
-        self._open_ended = False
+        self._open_ended, self._mean_weight = False, 1.0
 
     @property
     def head(self) -> ConformalHead:
@@ -162,7 +170,7 @@ class CIRRegressor(LightningModule):
         alphas = [self.head.alpha if alpha is None else typed_alpha(alpha)]
         steps, (median, pieces) = forecasting.forecast(self.model, rows, alphas, side)
         sets = self.head.method == "cir_set" and side is None
-        return frames.Layout(None, sets, side).lines(steps, median, pieces)
+        return Layout(None, sets, side).lines(steps, median, pieces)
 
     def update(self, rows: Any) -> Self:
         """Take in rows whose targets have come in. The threshold moves, and nothing is trained."""
@@ -178,7 +186,7 @@ class CIRRegressor(LightningModule):
 
     def forward(self, x: Tensor) -> Tensor:
         """The edges for a matrix of raw features, with dropout in train mode."""
-        return self.model(x, self.hparams["dropout"] * self.training)
+        return self.model(x, self.hparams["dropout"] if self.training else 0)
 
     # Before a run
 
@@ -214,15 +222,37 @@ class CIRRegressor(LightningModule):
             )
         preparation.hand_over(trainer, self.model, self.hparams["group_by"])
         if stage == "fit":
-            self._plan = preparation.start(trainer, self.model, self._declared, self.hparams)
-            if self._open_ended and trainer.max_steps == -1:
-                trainer.fit_loop.max_epochs = self._plan.epochs
+            self._plan_fit()
             self.train()
 
+    def _plan_fit(self) -> None:
+        trainer, model, data = self.trainer, self.model, own_datamodule(self.trainer)
+        planned = self._open_ended and trainer.max_steps == -1
+        if planned:
+            trainer.fit_loop.max_epochs = -1
+        if isinstance(data, TabularDataModule):
+            ensemble = (
+                isinstance(model.network, Ensemble)
+                if model.built
+                else model.shape.recipe != "paper"
+            )
+            data.least_batch = PLANNED_BATCH if planned and ensemble else 1
+        self._plan = preparation.start(trainer, model, self._declared, self.hparams)
+        self._mean_weight = preparation.mean_weight(trainer)
+        if planned:
+            self._plan.impose(trainer)
+
+    def before_calibration(self) -> None:
+        """CIRCalibration calls it once the best weights are back."""
+        preparation.settle_on_validation_rows(self.trainer, self.model)
+
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        if not isinstance(self.network, QuantileNetwork):
+        if isinstance(self.network, PaperNetwork):
             rate, decay = self.hparams["learning_rate"], self.hparams["weight_decay"]
+            decay = paper.WEIGHT_DECAY if decay is None else decay
             return torch.optim.Adam(self.parameters(), rate, weight_decay=decay)
+        if self._plan.ensemble != isinstance(self.network, Ensemble):  # an older one is resumed
+            self._plan_fit()
         steps = self._plan.steps(self.trainer)
         for average in callbacks_of(self.trainer, RunningAverage):
             average.steps = steps
@@ -238,14 +268,21 @@ class CIRRegressor(LightningModule):
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         # Logged once an epoch: `self.log` at every step would cost a fifth of the step.
         x, y = batch
-        loss = self.network.training_loss(x, self.model.relative(x, y), self.hparams["dropout"])
+        loss = self.network.training_loss(
+            x, self.model.relative(x, y), self.hparams["dropout"], self._weights(x)
+        )
         self._losses.append(loss.detach())
         return loss
 
     def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, *args: Any) -> None:
         super().optimizer_step(epoch, batch_idx, optimizer, *args)
-        if isinstance(self.network, QuantileNetwork):
-            self.network.shrink(optimizer.param_groups[0]["lr"])
+        if not isinstance(network := self.network, PaperNetwork):
+            network.shrink(optimizer.param_groups[0]["lr"], self.hparams["weight_decay"] is None)
+
+    def _weights(self, x: Tensor) -> Tensor | None:
+        if (weights := self.model.schema.weights_of(x)) is None:
+            return None
+        return (weights / self._mean_weight).float().to(self.device)
 
     def on_train_epoch_end(self) -> None:
         if self._losses:
@@ -256,7 +293,7 @@ class CIRRegressor(LightningModule):
         x, y = batch
         with full_precision(self.device):
             edges = self.network(x)
-            loss = self.network.validation_loss(edges, self.model.relative(x, y))
+            loss = self.network.validation_loss(edges, self.model.relative(x, y), self._weights(x))
             self.log("val_loss", loss, prog_bar=True, sync_dist=True, batch_size=len(y))
             if batch_idx == 0:
                 shown = self.model.absolute(x, edges)

@@ -10,7 +10,7 @@ import torch
 import yaml
 
 from cirlight import CIRRegressor
-from cirlight.cli import commands
+from cirlight.cli import prediction
 from cirlight.conformal.ranks import rank
 from cirlight.evaluation.metrics import covered
 from cirlight.tables.formats import decoding
@@ -104,7 +104,7 @@ def test_the_papers_recipe_trains(cli):
 @pytest.mark.parametrize("name", ["out.csv", "out.csv.gz", "out.parquet"])
 def test_predict_streams_rows_in_order(name, on, model, monkeypatch):
     monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", 4000)
-    monkeypatch.setattr(commands, "PART_ROWS", 50)
+    monkeypatch.setattr(prediction, "PART_ROWS", 50)
     assert on("predict", "--output", name, "--keep", "[ID]", "--alpha", "[0.1,0.025]").status == 0
     read = pl.read_parquet if name.endswith("parquet") else pl.read_csv
     result = read(

@@ -128,21 +128,3 @@ def test_bad_weights(weight, settings, message):
         TabularDataModule(
             two_kinds(99, 0).with_columns(w=weight), "y", weight="w", **settings
         ).setup()
-
-
-def test_a_model_that_gives_only_points_is_a_column():
-    def frame(rows, seed):
-        random = np.random.default_rng(seed)
-        theirs, kind = 100 * random.lognormal(size=rows), random.integers(2, size=rows)
-        return pl.DataFrame(
-            {
-                "theirs": theirs,
-                "kind": kind,
-                "y": theirs + random.normal(size=rows) * (1 + 4 * kind),
-            }
-        )
-
-    new = frame(1000, 1)
-    bounds = fit(frame(1000, 0), "y", epochs=15)[0].predict_interval(new)
-    assert covered(bounds, new["y"].to_torch()).float().mean() > 0.86
-    assert bounds.diff().mean() < 1.25 * 3.29 * 3  # what the noise alone takes

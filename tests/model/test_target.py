@@ -1,8 +1,13 @@
 import numpy as np
 import polars as pl
 import pytest
+import torch
 
+from cirlight import ConformalHead
 from cirlight.evaluation.metrics import covered
+from cirlight.network.encoding import Kinds
+from cirlight.network.ensemble import Ensemble
+from cirlight.network.settling import settle
 from tests.support import fit
 
 
@@ -33,3 +38,51 @@ def test_no_negative_bound_until_calibration_shows_negative_targets(method, cli)
     cli("calibrate", "--ckpt_path", "m.ckpt", "--data.path", "t.csv", "--output", "c.ckpt")
     bounds = type(model).load_from_checkpoint("c.ckpt").predict_interval(shifted)
     assert covered(bounds, shifted["y"].to_torch()).float().mean() >= 0.9
+
+
+def test_a_trend_is_carried_a_little_past_the_training_range():
+    def frame(rows, low, high):
+        random = np.random.default_rng(rows)
+        parts = random.uniform(low, high, (rows, 3))
+        return pl.DataFrame(parts).with_columns(
+            y=parts @ [3, -1, 10] + random.normal(size=rows) / 4
+        )
+
+    model, _ = fit(frame(1000, 0, 4), "y", epochs=10)
+    for new in (frame(999, 0, 4), frame(500, 4, 4.3)):
+        bounds = model.predict_interval(new)
+        assert covered(bounds, new["y"].to_torch()).float().mean() > 0.8
+        assert bounds.diff().mean() < 1.2 * 3.29 / 4
+
+
+def test_a_model_that_gives_only_points_is_a_column():
+    def frame(rows, seed):
+        random = np.random.default_rng(seed)
+        theirs, kind = 100 * random.lognormal(size=rows), random.integers(2, size=rows)
+        return pl.DataFrame(
+            {
+                "theirs": theirs,
+                "kind": kind,
+                "y": theirs + random.normal(size=rows) * (1 + 4 * kind),
+            }
+        )
+
+    new = frame(1000, 1)
+    bounds = fit(frame(1000, 0), "y", epochs=15)[0].predict_interval(new)
+    assert covered(bounds, new["y"].to_torch()).float().mean() > 0.86
+    assert bounds.diff().mean() < 1.25 * 3.29 * 3  # what the noise alone takes
+
+
+def test_rows_that_are_missed_too_often_get_wider_edges():
+    """The network is untrained, so it knows the rows' order by spread and nothing else."""
+    x = torch.rand(3000, 1)
+    network = Ensemble.new(x, torch.randn(3000), Kinds([0], [], {}), 8, 100).requires_grad_(False)
+    order = network(x).diff().sum(1).argsort().argsort()
+    y = torch.randn(3000) * (0.85 + 0.3 * order / 3000)
+
+    def missed(edges):
+        return ~covered(ConformalHead().calibrate(edges, y).interval(edges), y)
+
+    before = missed(network(x))[order > 2000].float().mean()
+    settle(network, x, y, missed)
+    assert before > 0.125 > missed(network(x))[order > 2000].float().mean()

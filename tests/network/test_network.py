@@ -3,8 +3,10 @@ import torch
 from sklearn.metrics import mean_pinball_loss
 
 from cirlight import InputError, QuantileLayer, pinball_loss
-from cirlight.network.encoding import Encoder, Kinds
-from cirlight.network.mlp import dropped
+from cirlight.network.encoding import Kinds
+from cirlight.network.ensemble import Ensemble
+from cirlight.network.features import Features
+from cirlight.network.paper import dropped
 from cirlight.network.quantiles import levels
 
 
@@ -37,7 +39,7 @@ def test_the_layer_starts_at_the_targets_quantiles_and_keeps_their_digits():
 
 def test_a_skewed_column_becomes_normal():
     x = (3 * torch.randn(20_000, 1)).exp() + 5
-    scores = Encoder.fit(x, x[:, 0], Kinds([0], [], {}))(x)[:, 0].detach()
+    scores = Features.fit(x, x[:, 0], Kinds([0], [], {}))(x)[0][:, 0]
     at = torch.tensor([0.5, 0.7, 0.9, 0.99])
     torch.testing.assert_close(scores.quantile(at), torch.special.ndtri(at), rtol=0, atol=0.05)
 
@@ -45,20 +47,16 @@ def test_a_skewed_column_becomes_normal():
 def test_any_value_is_encoded_finitely():
     x = torch.stack([torch.randn(99), torch.arange(99.0) % 3, 19_000 + torch.arange(99.0)], 1)
     odd = torch.tensor([torch.nan, torch.inf, -torch.inf, 3e38, -3e38, -1, 77])
-    assert (
-        Encoder.fit(x, x[:, 0], Kinds([0], [2], {1: 3}))(odd[:, None].expand(-1, 3))
-        .isfinite()
-        .all()
-    )
+    edges = Ensemble.new(x, x[:, 0], Kinds([0], [2], {1: 3}), 8, 100)(odd[:, None].expand(-1, 3))
+    assert edges.isfinite().all()
+    assert (edges.diff() >= 0).all()
 
 
 def test_small_categories_are_embedded_only_if_they_tell_the_target():
     codes, noise = torch.arange(3000) % 1000, torch.randn(3000)
     for y, embeddings in ((noise, 1), (noise + torch.randn(1000)[codes], 1001)):
-        assert (
-            len(Encoder.fit(codes[:, None].float(), y, Kinds([], [], {0: 1000})).embeddings)
-            == embeddings
-        )
+        network = Ensemble.new(codes[:, None].float(), y, Kinds([], [], {0: 1000}), 8, 100)
+        assert network.weights["embeddings"].shape[1] == embeddings
 
 
 def test_dropout_drops_its_share_and_keeps_the_mean():

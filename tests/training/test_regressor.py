@@ -41,7 +41,11 @@ def test_the_default_recipe_covers_and_is_narrow():
     bounds = model.predict_interval(fresh)
     assert 0.89 < covered(bounds, fresh["y"]).double().mean() < 0.91
     assert widths(bounds).mean() < 3.4  # equal tails need 5.3
-    assert model.trainer.max_epochs == planned_epochs(2200, 35)
+    assert (
+        0
+        <= model.trainer.max_epochs - planned_epochs(2200, 18, True)
+        < model.trainer.check_val_every_n_epoch
+    )
 
 
 @pytest.mark.parametrize("method", ["cir", "cir+", "cir_set", "cqr"])

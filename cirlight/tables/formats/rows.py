@@ -8,7 +8,7 @@ import polars as pl
 from cirlight.common import limits
 from cirlight.errors import InputError, counted, note
 from cirlight.tables.dialect import SAMPLE_ROWS, Dialect, find_header, is_row_of_units, is_summary
-from cirlight.tables.formats.text import Delimited
+from cirlight.tables.formats.delimited import Delimited
 from cirlight.tables.formats.workbook import Sheet
 from cirlight.tables.table import Block, Table, distinct
 
