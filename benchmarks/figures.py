@@ -1,21 +1,22 @@
 """The paper's figure of bands and bins, and the pictures in the docs.
 
-python -m benchmarks.figures docs/images
+python -m benchmarks.figures docs/images --data FOLDER
 """
 
 import argparse
 from pathlib import Path
 
+import polars as pl
 import torch
 from matplotlib.figure import Figure
 
 from benchmarks import runs, tables
 from benchmarks.methods import Held, methods
-from cirlight import CIRRegressor
+from cirlight import CIRRegressor, TabularDataModule
 from cirlight.conformal.scores import Threshold
 from cirlight.conformal.windows import Windows
 from cirlight.evaluation.assessment import assess
-from cirlight.evaluation.plots import BAND, HIT, MISS, intervals
+from cirlight.evaluation.plots import BAND, HIT, MISS, fan, intervals
 
 
 def bands(calibration: Held, test: Held) -> Figure:
@@ -56,11 +57,25 @@ def windows() -> Figure:
     return figure
 
 
+def forecast(data: Path) -> Figure:
+    """The last day of the bicycle rentals, forecast from the days before it."""
+    rentals = pl.read_csv(tables.require(data, "bike_hourly"), try_parse_dates=True)
+    rentals, model = rentals.select("timestamp", "cnt")[:15_000], CIRRegressor()
+    runs.fit(model, TabularDataModule(rentals[:-24], "cnt", time="timestamp", horizon=24), 0)
+    found = {1 - alpha: model.forecast(alpha=alpha) for alpha in (0.1, 0.2, 0.5)}
+    shades = {level: own.select("lower", "upper").to_torch() for level, own in found.items()}
+    times, counts = (column.to_numpy() for column in rentals[-96:])
+    return fan(times, counts, found[0.5]["median"].to_torch(), shades, "rentals an hour")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder of tables")
+    args = parser.parse_args()
+    folder = args.folder
     runs.hush()
+    forecast(args.data).savefig(folder / "forecast.png", dpi=120)
     windows().savefig(folder / "windows.png")
     model, data = CIRRegressor(), tables.generated(5000, 0, test=600)
     runs.fit(model, data, 0)

@@ -157,7 +157,8 @@ def main() -> None:
     for seed, case in (bar := tqdm(jobs, unit="fit")):
         bar.set_description(case)
         work = partial(repetition, case, args.data, args.results, seed)
-        done[case].append(runs.kept(args.results / f"{_slug(case)}-{seed}.json", work))
+        with runs.row_by_row():
+            done[case].append(runs.kept(args.results / f"{_slug(case)}-{seed}.json", work))
     with replacing(args.results / "tables.md") as path:
         path.write_text(table(done), encoding="utf-8")
     print(table(done))

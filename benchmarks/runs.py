@@ -8,8 +8,10 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from lightning.pytorch import Trainer, seed_everything
 from torch import Tensor
@@ -25,6 +27,11 @@ Figures = dict[str, float]
 def hush() -> None:
     logging.disable(logging.INFO)
     warnings.simplefilter("ignore")
+
+
+def row_by_row() -> AbstractContextManager:
+    """Within it, tables are split with no regard for copies, as the paper splits them."""
+    return mock.patch("cirlight.tables.repeats.originals", return_value=None)
 
 
 def fit(model: CIRRegressor, data: TabularDataModule, seed: int, **settings: Any) -> float:

@@ -1,9 +1,10 @@
 """Speed, as ratios within one run. One read is `edges.sum(1)` on the same rows and threads.
 
-python -m benchmarks.speed [kernel] [model] [startup]
+python -m benchmarks.speed [kernel] [model] [backtest] [startup] [busy]
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -12,18 +13,18 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import polars as pl
 import torch
-from lightning.pytorch import Trainer
 from torch import Tensor
 
 from benchmarks import runs
-from cirlight import CIRCalibration, CIRRegressor, ConformalHead, TabularDataModule
+from cirlight import CIRRegressor, ConformalHead, TabularDataModule
+from cirlight.__main__ import main as command
 from cirlight.model.fitted import full_precision
 from cirlight.network.quantiles import levels
-from tests.conformal import reference
 
 Rows = list[list[Any]]
 
@@ -51,121 +52,148 @@ def problem(rows: int) -> tuple[Tensor, Tensor]:
 
 def kernel(rows: int) -> Rows:
     edges, y = problem(rows)
-    head = ConformalHead().calibrate(edges, y)
-    few = list(zip(edges[:2000].tolist(), y[:2000].tolist(), strict=True))
-    seconds = fastest(
-        {
-            "read": lambda: edges.sum(1),
-            "`interval`": lambda: head.interval(edges),
-            "`interval` at α = 0.5": lambda: head.interval(edges, 0.5),
-            "`calibrate`": lambda: ConformalHead().calibrate(edges, y),
-            "loop": lambda: [reference.score(*row, "cir+", 0.1, 1.0) for row in few],
-        },
-        rounds=7,
-    )
-    read, loop = seconds.pop("read"), seconds.pop("loop") * rows / len(few)
-    single = fastest({"one": lambda: head.interval(edges[:1])}, 500)["one"]
-    return [
-        [f"one read of {rows:,} rows", f"{read:.4f} s", "1 read"],
-        *([name, f"{s:.3f} s", f"{s / read:.1f} reads"] for name, s in seconds.items()),
-        [
-            "scores in a Python loop",
-            f"{loop:.0f} s",
-            f"{loop / seconds['`calibrate`']:.0f} × `calibrate`",
-        ],
-        ["`interval`, one row", f"{single * 1e6:.0f} µs", ""],
-    ]
+    head, found = ConformalHead().calibrate(edges, y), []
+    works = {
+        "read": lambda: edges.sum(1),
+        "Intervals": lambda: head.interval(edges),
+        "Intervals at α = 0.5, far from the anchor": lambda: head.interval(edges, 0.5),
+        "Calibration": lambda: ConformalHead().calibrate(edges, y),
+    }
+    for name, allowed in (("compiled", "1"), ("torch alone", "0")):
+        with mock.patch.dict(os.environ, CIRLIGHT_COMPILE=allowed):
+            seconds = fastest(works, rounds=5)
+        read = seconds.pop("read")
+        found += [[f"{what}, {name}", s, s / read, "one read"] for what, s in seconds.items()]
+    return found
 
 
-def table(rows: int, seed: int = 0) -> pl.DataFrame:
-    """Nine features, as many as bio has."""
-    random = np.random.RandomState(seed)
-    x = random.normal(size=(rows, 9)).astype(np.float32)
+def table(rows: int, seed: int = 0, columns: int = 9) -> pl.DataFrame:
+    """By default nine features, as many as bio has."""
+    random = np.random.default_rng(seed)
+    x = random.standard_normal((rows, columns), dtype=np.float32)
     y = np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2] + random.exponential(np.abs(x[:, 3]))
-    return pl.DataFrame(x, [f"x{i}" for i in range(9)]).with_columns(y=y.astype(np.float32))
+    return pl.DataFrame(x, [f"x{i}" for i in range(columns)]).with_columns(y=y.astype(np.float32))
+
+
+def fitted(frame: pl.DataFrame, **settings: Any) -> CIRRegressor:
+    """As large as the default, but hardly trained."""
+    runs.fit(module := CIRRegressor(), TabularDataModule(frame, "y", **settings), 0, max_epochs=1)
+    return module.eval()
 
 
 def model(rows: int) -> Rows:
-    data, epochs, fitted = TabularDataModule(table(45_000), "y"), 28, CIRRegressor()
-    runs.fit(fitted, data, 0, max_epochs=1)
+    module, new = fitted(table(45_000)), table(rows // 2, seed=1).drop("y")
+    x, record = new.to_torch(), new.row(0, named=True)
 
-    def trainer() -> None:
-        with tempfile.TemporaryDirectory() as folder:
-            settings: dict[str, Any] = {"enable_model_summary": False, "accelerator": "cpu"}
-            Trainer(
-                max_epochs=epochs, callbacks=[CIRCalibration()], default_root_dir=folder, **settings
-            ).fit(CIRRegressor(patience=epochs), data)
-
-    def bare() -> None:
-        network, batches = fitted.network.train(), data.train_dataloader()
-        optimiser = torch.optim.AdamW(network.parameters(), 5e-3, fused=True)
-        for _ in range(epochs):
-            for batch in batches:
-                optimiser.zero_grad()
-                network.training_loss(*batch, 0.1).backward()
-                optimiser.step()
-
-    x = table(rows // 10).drop("y").to_torch()
-
-    def forward() -> None:
+    def forward(x: Tensor) -> None:
         with full_precision(x.device):
             for block in x.split(4096):
-                fitted.network(block)
+                module.network(block)
 
-    fitted.eval()
-    quick = fastest({"forward": forward, "all": partial(fitted.predict_interval, x)}, 7)
-    single = fastest({"one": partial(fitted.predict_interval, x[:1])}, 300)["one"]
-    slow = fastest({"bare": bare, "fit": trainer}, 1)
+    one = {"tensor": x[:1], "dict": record, "polars frame": new[:1]}
+    works = {name: partial(module.predict_interval, row) for name, row in one.items()}
+    single = fastest({"bare": partial(forward, x[:1]), **works}, 300)
+    with tempfile.TemporaryDirectory() as folder:
+        module.save(f"{folder}/m.ckpt")
+        new.write_parquet(f"{folder}/in.parquet")
+        words = [
+            "predict",
+            "--ckpt_path",
+            f"{folder}/m.ckpt",
+            "--data.path",
+            f"{folder}/in.parquet",
+        ]
+        words += ["--output", f"{folder}/out.parquet"]
+        many = fastest({"bare": partial(forward, x), "files": partial(command, words)}, 2)
     return [
+        *([f"One row as a {n}", single[n], single[n] / single["bare"], "the network"] for n in one),
         [
-            f"`predict_interval`, {len(x):,} rows",
-            f"{quick['all']:.2f} s",
-            f"{quick['all'] / quick['forward']:.2f} × the forward pass",
-        ],
-        ["`predict_interval`, one row", f"{single * 1e6:.0f} µs", ""],
-        [
-            "`Trainer.fit`, calibration and pictures included",
-            f"{slow['fit']:.1f} s",
-            f"{slow['fit'] / slow['bare']:.2f} × a bare loop",
+            f"`predict`, {len(x):,} rows of Parquet",
+            many["files"],
+            many["files"] / many["bare"],
+            "the network",
         ],
     ]
+
+
+def backtest(_: int) -> Rows:
+    def series(count: int, first: int, steps: int) -> pl.DataFrame:
+        t = np.tile(np.arange(first, first + steps), count)
+        own = {"series": np.arange(count).repeat(steps), "t": t.astype("M8[D]")}
+        return table(count * steps, first).with_columns(**own)
+
+    roles = {"time": "t", "series": "series", "horizon": 7}
+    timed, plain = fitted(series(100, 0, 450), **roles), fitted(series(100, 0, 450))
+    works = {
+        "plain": partial(plain.predict_interval, series(100, 450, 1000)),
+        "few": partial(timed.predict_interval, series(10, 450, 1000)),
+        "many": partial(timed.predict_interval, series(100, 450, 1000)),
+        "long": partial(timed.predict_interval, series(1, 450, 100_000)),
+    }
+    s = fastest(works, 3)
+    return [
+        [
+            "A backtest of 100,000 rows in 100 series",
+            s["many"],
+            s["many"] / s["plain"],
+            "a model without time",
+        ],
+        ["The same in one series", s["long"], s["long"] / s["plain"], "a model without time"],
+        ["A backtest of 100 series", s["many"], s["many"] / s["few"], "one of 10 series"],
+    ]
+
+
+def python(*words: Any) -> Callable[[], Any]:
+    line = [sys.executable, *map(str, words)]
+    return partial(subprocess.run, line, check=True, capture_output=True)
 
 
 def startup(_: int) -> Rows:
-    def python(*words: Any) -> Callable[[], Any]:
-        return partial(subprocess.run, [sys.executable, *words], check=True, capture_output=True)
-
     with tempfile.TemporaryDirectory() as folder:
-        stored = Path(__file__).parents[1] / "tests" / "stored"
-        files = ["--ckpt_path", stored / "format-1.ckpt", "--data.path", stored / "format-1.csv"]
-        seconds = fastest(
-            {
-                "import": python("-c", "import lightning.pytorch.cli"),
-                "`cirlight --help`": python("-m", "cirlight", "--help"),
-                "`cirlight predict`, a few rows": python(
-                    "-m", "cirlight", "predict", *files, "--output", f"{folder}/out.csv"
-                ),
-            },
-            rounds=5,
-        )
+        fitted(table(2000)).save(f"{folder}/m.ckpt")
+        table(10).write_csv(f"{folder}/in.csv")
+        files = ["--ckpt_path", f"{folder}/m.ckpt", "--data.path", f"{folder}/in.csv"]
+        works = {
+            "import": python("-c", "import torch"),
+            "`cirlight --help`": python("-m", "cirlight", "--help"),
+            "`cirlight --version`": python("-m", "cirlight", "--version"),
+            "`cirlight predict`, ten rows": python(
+                "-m", "cirlight", "predict", *files, "--output", f"{folder}/out.csv"
+            ),
+        }
+        seconds = fastest(works, rounds=4)
     floor = seconds.pop("import")
-    return [
-        [name, f"{s:.2f} s", f"{s / floor:.2f} × importing Lightning's CLI"]
-        for name, s in seconds.items()
-    ]
+    return [[name, s, s / floor, "`import torch`"] for name, s in seconds.items()]
+
+
+def busy(_: int) -> Rows:
+    """The fit takes as many threads as torch does by default."""
+    with tempfile.TemporaryDirectory() as folder:
+        table(15_000).write_parquet(f"{folder}/t.parquet")
+        words = ["--data.path", f"{folder}/t.parquet", "--data.target", "y"]
+        fit = {"fit": python("-m", "cirlight", "fit", *words, "--trainer.default_root_dir", folder)}
+        alone = fastest(fit, 1)["fit"]
+        with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+            try:
+                beside = fastest(fit, 1)["fit"]
+            finally:
+                other.kill()
+    return [["`cirlight fit` beside a busy process", beside, beside / alone, "a fit alone"]]
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (kernel, model, startup)}
+    parts = {part.__name__: part for part in (kernel, model, backtest, startup, busy)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--page", type=Path, help="a page whose marked table is replaced")
     args = parser.parse_args()
     runs.hush()
     torch.set_num_threads(args.threads)
     rows = [row for name in args.parts for row in parts[name](args.rows)]
-    print("\n" + runs.markdown(["What", "Time", "Ratio"], rows))
+    shown = [[what, f"{s:.2g}", f"{ratio:.2g} × {unit}"] for what, s, ratio, unit in rows]
+    runs.publish(runs.markdown(["What", "Seconds", "Ratio"], shown), args.page, "speed")
 
 
 if __name__ == "__main__":

@@ -110,6 +110,11 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
             X: The columns to predict from.
             y: The number to predict. Rows where it is missing are refused.
             sample_weight: How much each row counts, in training and in calibration.
+
+        Examples:
+            >>> x = np.random.default_rng(0).uniform(size=(300, 2))
+            >>> estimator = IntervalRegressor(max_epochs=1)
+            >>> estimator = estimator.fit(x, x.sum(1), sample_weight=1 + x[:, 0])
         """
         if y is None:
             raise InputError("IntervalRegressor requires y to be passed, but the target y is None.")
@@ -154,7 +159,14 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The (n,) medians."""
+        """The (n,) medians.
+
+        Examples:
+            >>> x = np.random.default_rng(0).uniform(size=(300, 2))
+            >>> estimator = IntervalRegressor(max_epochs=1).fit(x, x.sum(1))
+            >>> estimator.predict(x).shape
+            (300,)
+        """
         with self._quiet():
             rows, model = self._rows(X), self.model_.model
             model.checks().add(x := model.read(rows)).warn_of_rows()
@@ -163,19 +175,39 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
     def predict_interval(
         self, X: Any, alpha: float | None = None, side: str | None = None
     ) -> np.ndarray:
-        """The (n, 2) bounds. With `side`, "upper" or "lower", only that one is a limit."""
+        """The (n, 2) bounds. With `side`, "upper" or "lower", only that one is a limit.
+
+        Examples:
+            >>> x = np.random.default_rng(0).uniform(size=(300, 2))
+            >>> estimator = IntervalRegressor(max_epochs=1).fit(x, x.sum(1))
+            >>> estimator.predict_interval(x, alpha=0.2).shape
+            (300, 2)
+        """
         with self._quiet():
             rows = self._rows(X)
             return self.model_.predict_interval(rows, alpha, side=side).double().numpy()
 
     def predict_probability(self, X: Any, above: Any) -> np.ndarray:
-        """The (n,) chances that the target exceeds `above`: one number, or one for each row."""
+        """The (n,) chances that the target exceeds `above`: one number, or one for each row.
+
+        Examples:
+            >>> x = np.random.default_rng(0).uniform(size=(300, 2))
+            >>> estimator = IntervalRegressor(max_epochs=1).fit(x, x.sum(1))
+            >>> estimator.predict_probability(x, above=1).shape
+            (300,)
+        """
         with self._quiet():
             rows = self._rows(X)
             return self.model_.predict_probability(rows, above).double().numpy()
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write an ordinary checkpoint, for `cirlight predict` and the other commands."""
+        """Write an ordinary checkpoint, for `cirlight predict` and the other commands.
+
+        Examples:
+            >>> x = np.random.default_rng(0).uniform(size=(300, 2))
+            >>> estimator = IntervalRegressor(max_epochs=1).fit(x, x.sum(1))
+            >>> estimator.save("estimator.ckpt")
+        """
         validation.check_is_fitted(self)
         self.model_.save(path)
 

@@ -18,6 +18,7 @@ QUIET = {
     "accelerator": "cpu",
 }
 SMALL = ("--model.hidden_size", 16, "--trainer.max_epochs", 2, "--trainer.accelerator", "cpu")
+START, SHOPS = datetime.date(2022, 1, 3), {"north": 10.0, "south": 3000.0, "West End": 200.0}
 
 
 class Result(NamedTuple):
@@ -45,6 +46,19 @@ def homes(rows, seed=0):
             "price": price.round(2),
         }
     )
+
+
+def sales(days=520, seed=0):
+    """A weekly cycle on a trend, in shops of very different sizes, with some days skipped."""
+    random, t = np.random.default_rng(seed), np.arange(days)
+    frames = []
+    for shop, size in SHOPS.items():
+        offer = random.random(days) < 0.2
+        sold = (1 + t / 200) * (3 + (t % 7 == 5) + offer + 0.1 * random.normal(size=days))
+        day = [START + datetime.timedelta(int(i)) for i in t]
+        frame = pl.DataFrame({"day": day, "shop": shop, "offer": offer, "sold": size * sold})
+        frames.append(frame.filter(t % 50 != 17))
+    return pl.concat(frames).sort("day", maintain_order=True)
 
 
 def fit(source=None, target=None, *, data=(), output=None, epochs=2, trainer=(), **settings):

@@ -12,7 +12,7 @@ from typing import Any, NoReturn, TextIO
 
 from tqdm import tqdm
 
-from cirlight.errors import CirlightWarning, InputError
+from cirlight.errors import COMMAND_LINE, CirlightWarning, InputError
 
 # Lightning's remarks that tell a user of this program nothing, each by its first words.
 _WARNINGS = (
@@ -37,6 +37,7 @@ def reporting() -> Iterator[None]:
         logging.getLogger(f"lightning.{name}").addFilter(_worth_saying)
     terminate = signal.signal(signal.SIGTERM, _stop)
     interrupt = signal.signal(signal.SIGINT, _stop)
+    os.environ[COMMAND_LINE] = "1"
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _WARNINGS)
@@ -49,6 +50,7 @@ def reporting() -> Iterator[None]:
         fail("Out of memory. Fit on fewer rows or columns, or lower --model.hidden_size.")
     finally:
         log.handlers, log.propagate = before
+        os.environ.pop(COMMAND_LINE, None)
         signal.signal(signal.SIGTERM, terminate)
         signal.signal(signal.SIGINT, interrupt)
         for name in _LOGGERS:

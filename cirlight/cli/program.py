@@ -95,10 +95,14 @@ class CirlightCLI(LightningCLI):
             help="The file to write.",
         )
         if name in ("predict", "forecast"):
-            add("--alpha", type=float | list[float] | None, help="Another miscoverage, or a list.")
+            add(
+                "--alpha",
+                type=float | list[float] | None,
+                help="Another share of misses, or a list.",
+            )
             add("--side", type=Literal["upper", "lower"] | None, help="Write that bound alone.")
         elif name not in ("update", "inspect"):
-            add("--alpha", type=float | None, help="Another miscoverage.")
+            add("--alpha", type=float | None, help="Another share of misses.")
         if name in ("predict", "test"):
             add("--lead", type=int | None, help="For a backtest: hold targets back so many steps.")
         if name == "predict":

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from cirlight.errors import on_command_line
+
 # What cmd or PowerShell would expand, even between double quotes.
 _EXPANDS_ON_WINDOWS = r'\$[\w({?^$:]|%.*%|[`"“”„\r\n]|\\$'
 
@@ -33,6 +35,17 @@ def listed(words: Sequence[str]) -> str:
     plain = r"[\w.+(<=-][\w .+()/<>=-]*"
     spelt = (w if re.fullmatch(plain, w) else "'" + w.replace("'", "''") + "'" for w in words)
     return f"[{','.join(spelt)}]"
+
+
+def setting(flag: str, value: str | list[str]) -> str:
+    """A setting with its value, as this user would type it.
+
+    >>> print(setting("--data.missing", ["ask", "-200"]))
+    missing=['ask', '-200']
+    """
+    if not on_command_line():
+        return f"{flag.rpartition('.')[2]}={value!r}"
+    return f"{flag} {quoted(value if isinstance(value, str) else listed(value))}"
 
 
 def command(*words: Any) -> str:

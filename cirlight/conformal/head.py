@@ -24,7 +24,7 @@ class ConformalHead(Stored):
     The scores travel in `state_dict`, and no change of the module's dtype or device alters them.
 
     Args:
-        alpha: The miscoverage.
+        alpha: The share of rows that may be missed.
         method: `cir+`, `cir`, `cir_set` or `cqr`.
         rate: Where the search for the shortest interval starts. Leave it at 1 unless you are
             reproducing the paper.
@@ -32,10 +32,11 @@ class ConformalHead(Stored):
             Without it, coverage holds on average over calibration sets.
         levels: The levels of the columns, such as [0.05, 0.5, 0.95], if they are not edges.
 
-    >>> edges = torch.linspace(0, 1, 101).expand(999, -1)
-    >>> head = ConformalHead(alpha=0.2).calibrate(edges, torch.arange(1, 1000) / 1000)
-    >>> round(float(head.interval(edges[:1]).diff()), 1)
-    0.8
+    Examples:
+        >>> edges = torch.linspace(0, 1, 101).expand(999, -1)
+        >>> head = ConformalHead(alpha=0.2).calibrate(edges, torch.arange(1, 1000) / 1000)
+        >>> round(float(head.interval(edges[:1]).diff()), 1)
+        0.8
     """
 
     def __init__(
@@ -89,11 +90,16 @@ class ConformalHead(Stored):
         Args:
             edges: (n, T + 1) quantiles. Edges that cross are sorted.
             y: (n,) or (n, 1) targets.
-            alpha: A new miscoverage for the head, which moves the anchor.
+            alpha: A new share of misses for the head, which moves the anchor.
             groups: (n,) integer labels, for one threshold per group.
             units: (n,) integer labels of rows that belong together, such as a patient's. The
                 guarantee is then for a random row of a new unit.
             weights: (n,) how much each row counts in the population that the guarantee is for.
+
+        Examples:
+            >>> edges, y = torch.linspace(0, 1, 101).expand(99, -1), torch.arange(1, 100) / 100
+            >>> ConformalHead().calibrate(edges, y, groups=y > 0.5).calibrated
+            True
         """
         alpha = self.alpha if alpha is None else typed_alpha(alpha)
         edges = self._edges(edges, None)
@@ -118,7 +124,10 @@ class ConformalHead(Stored):
             # The guarantee stays exact if it counts as a miss here too.
             lone = (y < 0).to(edges.device)
             steps[:, lone], sizes[:, lone] = steps.amax(1, keepdim=True), torch.inf
-        sides = {"side_steps": steps[1:].T.short(), "side_sizes": sizes[1:].T}
+        sides = {
+            "side_steps": torch.stack([*steps[1:]], 1),
+            "side_sizes": torch.stack([*sizes[1:]], 1),
+        }
         scores = Scores.sort(
             steps[0], sizes[0], groups=groups, units=units, weights=weights, **sides
         )
@@ -140,10 +149,15 @@ class ConformalHead(Stored):
 
         Args:
             edges: (n, T + 1) quantiles, from the model that gave the calibration edges.
-            alpha: Another miscoverage. Intervals at several alpha are nested.
+            alpha: Another share of misses. Intervals at several alpha are nested.
             groups: (n,) integer labels, if the head was calibrated with them.
             weights: (n,) weights, if it was calibrated with them. By default the greatest of those.
             side: "upper" or "lower", for that bound alone. The other one is infinite.
+
+        Examples:
+            >>> edges, y = torch.linspace(0, 1, 101).expand(99, -1), torch.arange(1, 100) / 100
+            >>> ConformalHead().calibrate(edges, y).interval(edges[:1], side="upper")
+            tensor([[  -inf, 0.9000]])
         """
         return self._predict(edges, alpha, groups, weights, False, side)
 
@@ -159,6 +173,12 @@ class ConformalHead(Stored):
         """Each row's disjoint closed intervals, as a (pieces, 2) tensor in increasing order.
 
         The arguments are those of `interval`. Only `cir_set` gives more than one piece.
+
+        Examples:
+            >>> edges = torch.cat([torch.linspace(0, 1, 50), torch.linspace(9, 10, 51)])
+            >>> head = ConformalHead(method="cir_set").calibrate(edges.expand(101, -1), edges)
+            >>> len(head.sets(edges[None])[0]) > 1
+            True
         """
         return unpad(self._predict(edges, alpha, groups, weights, sets=True))
 
@@ -167,10 +187,11 @@ class ConformalHead(Stored):
     ) -> Tensor:
         """The (n,) chances that y exceeds `above`, which is one number or one for each row.
 
-        >>> edges = torch.linspace(0, 1, 101).expand(99, -1)
-        >>> head = ConformalHead().calibrate(edges, torch.arange(1, 100) / 100)
-        >>> head.probability(edges[:1], above=0.755)
-        tensor([0.2400])
+        Examples:
+            >>> edges = torch.linspace(0, 1, 101).expand(99, -1)
+            >>> head = ConformalHead().calibrate(edges, torch.arange(1, 100) / 100)
+            >>> head.probability(edges[:1], above=0.755)
+            tensor([0.2400])
         """
         edges = self._edges(edges, self.calibration.bins)
         given = self._checked(groups, weights, len(edges))
@@ -196,11 +217,12 @@ class ConformalHead(Stored):
         The rows are judged against the threshold in force, so pass all that were predicted since
         the last update. On any sequence, the share of misses then tends to alpha or less.
 
-        >>> edges, y = torch.linspace(0, 1, 101).expand(99, -1), torch.arange(1, 100) / 100
-        >>> head = ConformalHead().calibrate(edges, y)
-        >>> before = head.interval(edges[:1]).diff()
-        >>> bool(head.update(edges, 3 * y).interval(edges[:1]).diff() > before)
-        True
+        Examples:
+            >>> edges, y = torch.linspace(0, 1, 101).expand(99, -1), torch.arange(1, 100) / 100
+            >>> head = ConformalHead().calibrate(edges, y)
+            >>> before = head.interval(edges[:1]).diff()
+            >>> bool(head.update(edges, 3 * y).interval(edges[:1]).diff() > before)
+            True
         """
         self.check_can_move()
         edges = self._edges(edges, self.calibration.bins)
@@ -325,7 +347,7 @@ def typed_alpha(value: float) -> float:
     alpha = ranks.check_alpha(value)
     if alpha > 0.5:
         warn(
-            f"alpha is the miscoverage: alpha={alpha:g} asks for {1 - alpha:.0%} coverage. "
+            f"alpha is the share of misses: alpha={alpha:g} asks for {1 - alpha:.0%} coverage. "
             f"For {alpha:.0%} coverage use alpha={1 - alpha:g}.",
         )
     return alpha

@@ -114,27 +114,36 @@ def bracket(y: Tensor, edges: Tensor) -> Targets:
 
 
 def blocks(edges: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Runs of rows with their edges, which are finite, sorted and contiguous."""
-    cells = CPU_BLOCK if edges.device.type == "cpu" else ACCELERATOR_BLOCK
-    size = max(1, cells // edges.shape[1])
-    for first in range(0, edges.shape[0], size):
-        rows = slice(first, first + size)
-        block = edges[rows].to(working_dtype(edges)).contiguous()
-        if not _in_order(block):
-            _refuse_missing(block, "edges", first)
+    """Runs of rows with their edges, which are finite, sorted and contiguous.
+
+    Reading a value back would stall an accelerator, so there all blocks are checked first, and
+    their verdicts come back together. A CPU checks each block as it brings it into its cache.
+    """
+    cpu = edges.device.type == "cpu"
+    size = max(1, (CPU_BLOCK if cpu else ACCELERATOR_BLOCK) // edges.shape[1])
+    runs = [slice(first, first + size) for first in range(0, edges.shape[0], size)]
+
+    def block_of(rows: slice) -> Tensor:
+        return edges[rows].to(working_dtype(edges)).contiguous()
+
+    verdicts = [False] * len(runs)
+    if runs and not cpu and _has_values(edges):
+        verdicts = torch.stack([_in_order(block_of(rows)) for rows in runs]).tolist()
+    for rows, sound in zip(runs, verdicts, strict=True):
+        block = block_of(rows)
+        if not (sound or (cpu and _has_values(block) and _in_order(block))):
+            _refuse_missing(block, "edges", rows.start)
             block = block.sort(1).values + 0.0  # -0 would not sort as bits
         yield rows, block
 
 
-def _in_order(block: Tensor) -> bool:
+def _in_order(block: Tensor) -> Tensor:
     """One pass finds edges that cross, NaN and infinities alike."""
-    if not _has_values(block):
-        return False
     flat, columns = block.view(-1), block.shape[1]
     widths = flat[1:] - flat[:-1]
     widths[columns - 1 :: columns] = 0  # from the end of one row to the start of the next
     bits = as_bits(widths)  # negative for a crossing; at infinity's bits or above for the rest
-    return int(bits.amin()) >= 0 and int(bits.amax()) < _INFINITY[block.dtype]
+    return (bits.amin() >= 0) & (bits.amax() < _INFINITY[block.dtype])
 
 
 def _refuse_missing(values: Tensor, name: str, offset: int = 0) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cirlight.conformal import inputs, probabilities, ranks
+from cirlight.conformal import compiled, inputs, probabilities, ranks
 from cirlight.conformal.choice import NO_GROUP, Choice, choose, members_of, needed, weighted
 from cirlight.conformal.ladder import Ladder
 from cirlight.conformal.scores import Scores, Targets, Threshold
@@ -40,6 +40,9 @@ def score(families: Sequence[Family], edges: Tensor, y: Tensor) -> tuple[Tensor,
     """Each row's step and size in each family, as (families, n)."""
     targets, shape = inputs.bracket(y, edges), (len(families), len(y))
     steps, sizes = edges.new_empty(shape, dtype=torch.int32), targets.up.new_empty(shape)
+    with_sides = list(families[1:]) == [Side(upper=True), Side(upper=False)]
+    if with_sides and compiled.score(families[0], edges, targets, steps, sizes):
+        return steps, sizes
     for at, block in inputs.blocks(edges):
         own = Targets(targets.down[at], targets.up[at])
         for i, family in enumerate(families):
@@ -169,6 +172,8 @@ class Calibration:
         if threshold is not None and torch.compiler.is_exporting():
             return self._floored(kernel(edges, threshold))
         result = edges.new_empty(shape, dtype=inputs.working_dtype(edges))
+        if compiled.bounds(self.family, edges, threshold, result):
+            return self._floored(result)[:, None] if sets else self._floored(result)
         for at, block in inputs.blocks(edges):
             if threshold is None:
                 whole = result[at].fill_(torch.nan).flatten(1)

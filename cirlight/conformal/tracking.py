@@ -17,7 +17,7 @@ ALPHAS = (0.5, 0.3, 0.2, 0.15, 0.1, 0.05, 0.025, 0.02, 0.01, 0.005, 0.001)
 
 def rate(late: Any) -> Any:
     """The step, where targets come in up to `late` rows late: all of those can miss together."""
-    return 1 / (100 + late)
+    return 1 / (100 + 0.7 * late)
 
 
 class Track(NamedTuple):

@@ -65,8 +65,9 @@ class _Mean(Metric):
 class Coverage(_Mean):
     """The share of targets that lie within their bounds.
 
-    >>> Coverage()(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), torch.tensor([1.0, 2.0]))
-    tensor(0.5000)
+    Examples:
+        >>> Coverage()(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), torch.tensor([1.0, 2.0]))
+        tensor(0.5000)
     """
 
     higher_is_better, _ZERO = True, 0  # hits are counted exactly
@@ -76,7 +77,12 @@ class Coverage(_Mean):
 
 
 class MeanWidth(_Mean):
-    """The mean width of intervals, or total length of sets. It takes y, and ignores it."""
+    """The mean width of intervals, or total length of sets. It takes y, and ignores it.
+
+    Examples:
+        >>> MeanWidth()(torch.tensor([[0.0, 1.0], [0.0, 3.0]]))
+        tensor(2.)
+    """
 
     def update(
         self, bounds: Tensor, y: Tensor | None = None, weights: Tensor | None = None
@@ -85,7 +91,12 @@ class MeanWidth(_Mean):
 
 
 class IntervalScore(_Mean):
-    """The mean of the width plus 2 / alpha times the distance by which y is missed."""
+    """The mean of the width plus 2 / alpha times the distance by which y is missed.
+
+    Examples:
+        >>> IntervalScore(0.1)(torch.tensor([[0.0, 1.0], [0.0, 3.0]]), torch.tensor([2.0, 2.0]))
+        tensor(12.)
+    """
 
     def __init__(self, alpha: float = 0.1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -110,6 +121,11 @@ def worst_slab_coverage(
         share: The least share of the rows that a slab holds.
         directions: How many random directions v are tried.
         seed: The seed of the directions and of the quarter.
+
+    Examples:
+        >>> x, bounds = torch.linspace(0, 1, 1000), torch.tensor([0.0, 0.5]).expand(1000, 2)
+        >>> worst_slab_coverage(x, bounds, y=x)
+        0.0
     """
     hits, x = covered(bounds, y).cpu(), as_tensor(x, "x").cpu().double()
     x = x[:, None] if x.ndim == 1 else x

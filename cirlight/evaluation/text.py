@@ -5,7 +5,7 @@ from typing import Any
 
 from cirlight.conformal.choice import effective_rows
 from cirlight.conformal.head import ConformalHead
-from cirlight.errors import percent, warn
+from cirlight.errors import on_command_line, percent, warn
 from cirlight.evaluation.report import likely_coverage
 
 # The figures of a fit that its checkpoint keeps.
@@ -124,5 +124,5 @@ def warn_of_drift(figures: dict[str, Any]) -> None:
         warn(
             f"The data drifts: left as it was, the threshold would have covered only {still:.0%} "
             "of these rows. Pass on the targets as they come in, in the file to predict or with "
-            "cirlight update."
+            f"{'cirlight update' if on_command_line() else 'model.update'}."
         )

@@ -129,7 +129,7 @@ def _require_future(columns: list[str], lacking: pl.DataFrame, some: bool) -> No
     message = (
         f"A forecast needs the future values of {listed(columns)}, and "
         f"{counted(len(lacking), 'step')} ha{'s' if len(lacking) == 1 else 've'} none, such as "
-        f"{first}.{' They are left out.' * some} Give a row for each step in --data.path, with an "
+        f"{first}.{' They are left out.' * some} Give a table with a row for each step and an "
         "empty target, or fit with those columns in --data.ignore."
     )
     if not some:

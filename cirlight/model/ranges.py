@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cirlight.errors import counted, listed, warn
+from cirlight.errors import counted, listed, on_command_line, warn
 from cirlight.tables import hashing
 from cirlight.tables.schema import Schema
 
@@ -150,8 +150,9 @@ class UnusualRows:
                 f"{counted(rows, 'row')} of {self._rows:,} "
                 f"{'is' if rows == 1 else 'are'} unlike the training rows, with "
                 f"{'; '.join(causes)}. The guarantee does not hold for such rows. Check the units "
-                "and the spelling, or fit on rows like them. To mark them, give predict "
-                "--mark_unusual true."
+                "and the spelling, or fit on rows like them."
+                + " To mark them, give predict --mark_unusual true."
+                * on_command_line()
             )
 
     def _surprise(self, cause: int, side: int, i: int) -> float:

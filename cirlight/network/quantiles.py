@@ -15,8 +15,9 @@ from cirlight.network.scales import needs_float64, tame_range
 def levels(bins: int, device: torch.device | None = None) -> Tensor:
     """0, 1/T, …, 1, with the outer two just inside: at 0 and 1 the loss has no minimiser.
 
-    >>> levels(2)
-    tensor([0.0500, 0.5000, 0.9500])
+    Examples:
+        >>> levels(2)
+        tensor([0.0500, 0.5000, 0.9500])
     """
     return (torch.arange(bins + 1, device=device) / bins).clamp(0.1 / bins, 1 - 0.1 / bins)
 
@@ -29,8 +30,9 @@ def pinball_loss(edges: Tensor, y: Tensor, weights: Tensor | None = None) -> Ten
         y: (n,) or (n, 1) targets.
         weights: (n,) factors on the rows' losses.
 
-    >>> pinball_loss(torch.tensor([[0.0, 1.0, 2.0]]), torch.tensor([1.0]))
-    tensor(0.0333)
+    Examples:
+        >>> pinball_loss(torch.tensor([[0.0, 1.0, 2.0]]), torch.tensor([1.0]))
+        tensor(0.0333)
     """
     rows, columns = check_edges(edges).shape
     check_one_a_row(y, "y", rows)
@@ -45,10 +47,11 @@ class QuantileLayer(nn.Module):
     The edges are a location plus a scale times the running sum of positive steps, in the
     target's units.
 
-    >>> layer = QuantileLayer(8).start_at(100 + torch.rand(500))
-    >>> edges = layer(torch.randn(4, 8))
-    >>> edges.shape, bool((edges.diff() >= 0).all()), round(float(edges.detach().median()))
-    (torch.Size([4, 101]), True, 100)
+    Examples:
+        >>> layer = QuantileLayer(8).start_at(100 + torch.rand(500))
+        >>> edges = layer(torch.randn(4, 8))
+        >>> edges.shape, bool((edges.diff() >= 0).all()), round(float(edges.detach().median()))
+        (torch.Size([4, 101]), True, 100)
     """
 
     steps: Tensor
@@ -70,7 +73,13 @@ class QuantileLayer(nn.Module):
         self.register_load_state_dict_pre_hook(QuantileLayer._take_dtype)
 
     def start_at(self, y: Any) -> "QuantileLayer":
-        """Take the units of these training targets, and start every row at their quantiles."""
+        """Take the units of these training targets, and start every row at their quantiles.
+
+        Examples:
+            >>> layer = QuantileLayer(8).start_at(torch.tensor([10.0, 20.0, 30.0]))
+            >>> float(layer(torch.zeros(1, 8)).detach().median())
+            20.0
+        """
         y = as_tensor(y, "y")
         y = check_column(y, "y", y.numel()).cpu().double()
         if len(y) == 0:

@@ -173,8 +173,9 @@ class ColumnReader:
         count = f"The column has {counted(words.total(), 'such cell')}"
         if len(words) > _PASTED_WORDS or any(len(word) > 60 for word in words):
             return f"{count}, in {len(words):,} spellings. Correct or empty them."
-        flag = shell.listed([*self.table.dialect.missing, *(w for w, _ in words.most_common())])
-        return f"{count}. Correct them, or add --data.missing {shell.quoted(flag)} to empty them."
+        missing = [*self.table.dialect.missing, *(word for word, _ in words.most_common())]
+        setting = shell.setting("--data.missing", missing)
+        return f"{count}. Correct them, or add {setting} to empty them."
 
     def _decimal(self, block: Block, name: str, column: Column, bare: pl.Series) -> str:
         """The mark that the column shows, or else the file, the training rows or the custom."""
@@ -246,7 +247,7 @@ class ColumnReader:
             if order is None:
                 raise InputError(
                     f"{self.table.locate(block, name, differ[0])} could have the day or the month "
-                    "first. Say which with --data.day_first true or false."
+                    "first. Say which with --data.day_first true or --data.day_first false."
                 )
             days = dates.to_days(text, order)
         if order is not None:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from cirlight.common.shell import quoted
+from cirlight.common.shell import setting
 from cirlight.errors import note
 
 _ID_WORDS = {"id", "key", "uuid", "index", "idx", "serial", "identifier"}
@@ -62,7 +62,7 @@ def note_unit(labels: Mapping[str, pl.Series], features: Mapping[str, np.ndarray
         note(
             f"{name!r} looks like a unit, such as a patient or a shop, with {each:,.1f} rows for "
             "each value. If you will predict for new ones, the intervals hold only with "
-            f"--data.unit {quoted(name)}"
+            f"{setting('--data.unit', name)}"
         )
 
 
@@ -70,7 +70,7 @@ def note_time(dated: list[str]) -> None:
     if dated:
         note(
             f"The rows are split at random, though {dated[0]!r} holds dates. If you will predict "
-            f"for later dates, split them in time order: --data.time {quoted(dated[0])}"
+            f"for later dates, split them in time order: {setting('--data.time', dated[0])}"
         )
 
 

@@ -19,6 +19,8 @@ from cirlight.tables.schema import COMPUTED, OPTIONAL, UNSEEN, Column, Schema
 from cirlight.tables.sources import open_table
 from cirlight.tables.table import Block, Table
 
+_INTEGERS = (pl.Int64, pl.Int32, pl.Boolean)
+
 
 class Reader:
     """Reads `source` as `schema` says. With `labelled`, it must have the target too."""
@@ -71,10 +73,15 @@ class Reader:
     def _features(self, block: Block) -> Tensor:
         """The matrix of raw features: categories as codes, dates as days, NaN if missing."""
         columns = self.schema.features
-        x = to_matrix(
-            [self._values(block, column) for column in columns],
-            torch.float64 if self.schema.float64 else torch.float32,
-        )
+        values = np.empty((len(columns), len(block.lines)))
+        for row, column in zip(values, columns, strict=True):
+            row[:] = self._values(block, column).to_numpy()
+        counts = (~np.isfinite(values)).sum(1).tolist(), (values == UNSEEN).sum(1).tolist()
+        for column, missing, unseen in zip(columns, *counts, strict=True):
+            self._missing[column.name] += missing * (column.is_read and column.kind not in OPTIONAL)
+            self._unseen[column.name] += unseen * (column.kind == "category")
+        dtype = torch.float64 if self.schema.float64 else torch.float32
+        x = torch.empty(values.shape[::-1], dtype=dtype).copy_(torch.from_numpy(values).T)
         self._rows += len(x)
         return x
 
@@ -100,15 +107,17 @@ class Reader:
         if not column.is_read or column.name not in self._names:
             empty = pl.repeat(None, len(block.lines), dtype=pl.Float64, eager=True)
             return self._columns.units(empty) if column.kind == "unit" else empty
+        raw = block.frame.get_column(self._names[column.name])
+        plain = column.kind in ("number", "boolean") and not (
+            column.percent or self.table.dialect.missing
+        )
+        if plain and self.schema.time is None and (raw.dtype.is_float() or raw.dtype in _INTEGERS):
+            return raw  # the usual case, quickly
         values = self._columns.parse(block, self._names[column.name], column)
         if self.schema.time is not None and column is self.schema.features[self.schema.time]:
             self._columns.require_times(block, self._names[column.name], values)
         if column.kind == "weight":
             self._columns.require_weights(block, self._names[column.name], values, self._labelled)
-            return values
-        self._missing[column.name] += len(values) - int(values.is_finite().sum())
-        if column.kind == "category":
-            self._unseen[column.name] += int((values == UNSEEN).sum())
         return values
 
 

@@ -61,9 +61,17 @@ class Column:
 
     def encode(self, raw: pl.Series) -> pl.Series:
         """The codes of these cells, as float64."""
+        if len(raw) <= 16 and raw.dtype == pl.String:  # a few cells, spelt as in training
+            known = [self._places.get(cell) for cell in raw]
+            if None not in known:
+                return pl.Series(known, dtype=pl.Float64)
         text = cells.to_category(raw)
         codes = text.cast(self.codes, strict=False).to_physical().cast(pl.Float64)
         return codes.set(codes.is_null() & text.is_not_null(), UNSEEN)
+
+    @cached_property
+    def _places(self) -> dict[str, float]:
+        return {spelt: float(code) for code, spelt in enumerate(self.categories)}
 
     @cached_property
     def numbered(self) -> bool:

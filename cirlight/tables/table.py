@@ -11,7 +11,7 @@ import polars as pl
 
 from cirlight.common import limits
 from cirlight.common.shell import quoted
-from cirlight.errors import InputError, listed, warn
+from cirlight.errors import InputError, listed, on_command_line, warn
 from cirlight.tables.cells import name_key, to_text
 from cirlight.tables.dialect import Dialect
 from cirlight.tables.periods import without_extensions
@@ -91,10 +91,11 @@ class Table:
         if not self.named:
             return (
                 f"It seems to have no header, so its columns are 0 to {len(self.columns) - 1}. "
-                "Set --data.header true if it has one, or false to go by position."
+                "Set --data.header true if it has one, or --data.header false to go by position."
             )
         if all(map(self.find, str(name).split(","))):
-            return f"For several columns, write {quoted(f'[{name}]')}."
+            several = quoted(f"[{name}]") if on_command_line() else str(name).split(",")
+            return f"For several columns, write {several}."
         free = self._by_key.keys() - set(map(name_key, taken))
         if near := difflib.get_close_matches(name_key(str(name)), sorted(free), 1):
             return f"Did you mean {self._by_key[near[0]][0]!r}?"

@@ -40,6 +40,16 @@ class CIRCalibration(Callback):
         monitor: The logged metric whose lowest value marks the best weights. If the module logs
             no such metric, the last weights are kept.
         save: Whether to write a checkpoint at all.
+
+    Examples:
+        >>> from lightning.pytorch import Trainer
+        >>> from cirlight import CIRCalibration, CIRRegressor, TabularDataModule
+        >>> model, data = CIRRegressor(alpha=0.1), TabularDataModule("homes.csv", "price")
+        >>> saver = CIRCalibration(output="fitted.ckpt")
+        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+        >>> Trainer(callbacks=[saver], max_epochs=2, **quiet).fit(model, data)
+        >>> CIRRegressor.load_from_checkpoint("fitted.ckpt").head.calibrated
+        True
     """
 
     def __init__(

@@ -67,6 +67,12 @@ class TabularDataModule(LightningDataModule):
         header: Whether the file names its columns.
         day_first: Whether 03/04/2024 is in April.
         sheet: The sheet of a workbook.
+
+    Examples:
+        >>> data = TabularDataModule("homes.csv", "price", ignore=["id"], test_size=0)
+        >>> x, y = next(iter(data.calibration_dataloader()))
+        >>> x.shape
+        torch.Size([300, 6])
     """
 
     def __init__(

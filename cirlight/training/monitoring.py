@@ -41,8 +41,7 @@ def estimate(model: IntervalModel, edges: Tensor, y: Tensor) -> dict[str, float]
 
 def diverged(symptom: str) -> InputError:
     return InputError(
-        f"Training diverged: {symptom}. No model was saved. Lower --model.learning_rate, and look "
-        "for extreme values in the target."
+        f"Training diverged: {symptom}. No model was saved. Lower --model.learning_rate."
     )
 
 

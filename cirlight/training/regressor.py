@@ -45,7 +45,7 @@ class CIRRegressor(LightningModule):
     Unless the Trainer sets `max_epochs` or `max_steps`, the length of a fit follows the table.
 
     Args:
-        alpha: The miscoverage: 0.1 gives 90% intervals.
+        alpha: The share of rows that may be missed: 0.1 gives 90% intervals.
         method: cir+, cir, cir_set (sets, for several modes) or cqr (equal tails).
         rate: Where the search for the shortest interval starts. Leave it at 1 unless you are
             reproducing the paper.
@@ -61,6 +61,16 @@ class CIRRegressor(LightningModule):
         weight_decay: The weight decay. By default each member has its own.
         patience: Epochs without a lower validation loss before stopping; by default half the plan.
         recipe: default, or paper for the paper's inputs, layers and optimiser.
+
+    Examples:
+        >>> from lightning.pytorch import Trainer
+        >>> from cirlight import CIRCalibration, CIRRegressor, TabularDataModule
+        >>> model, data = CIRRegressor(alpha=0.1), TabularDataModule("homes.csv", "price")
+        >>> saver = CIRCalibration(output="fitted.ckpt")
+        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+        >>> Trainer(callbacks=[saver], max_epochs=2, **quiet).fit(model, data)
+        >>> model.predict_interval("new.csv").shape
+        torch.Size([301, 2])
     """
 
     def __init__(
@@ -136,26 +146,49 @@ class CIRRegressor(LightningModule):
         Args:
             rows: Anything with named columns, which are matched by name; the path of a file; or
                 an (n, features) array or tensor, in the order of the training table.
-            alpha: Another miscoverage than the model's own.
+            alpha: Another share of misses than the model's own.
             side: "upper" or "lower", for that bound alone. The other is the target's limit.
             lead: For a backtest: how many steps each target is held back.
+
+        Examples:
+            >>> model = CIRRegressor.load_from_checkpoint("model.ckpt")
+            >>> model.predict_interval("new.csv", alpha=0.05).shape
+            torch.Size([301, 2])
         """
         return self.model.intervals(rows, alpha, False, lead, side)
 
     def predict_set(
         self, rows: Any, alpha: float | None = None, *, lead: int | None = None
     ) -> list[Tensor]:
-        """Each row's disjoint intervals, as a (pieces, 2) tensor. Only `cir_set` gives several."""
+        """Each row's disjoint intervals, as a (pieces, 2) tensor. Only `cir_set` gives several.
+
+        Examples:
+            >>> model = CIRRegressor.load_from_checkpoint("model.ckpt")
+            >>> model.predict_set("new.csv")[0].shape
+            torch.Size([1, 2])
+        """
         return unpad(self.model.intervals(rows, alpha, True, lead))
 
     def predict_probability(self, rows: Any, above: Any) -> Tensor:
-        """The (n,) chances that the target exceeds `above`: one number, or one for each row."""
+        """The (n,) chances that the target exceeds `above`: one number, or one for each row.
+
+        Examples:
+            >>> model = CIRRegressor.load_from_checkpoint("model.ckpt")
+            >>> model.predict_probability("new.csv", above=300).shape
+            torch.Size([301])
+        """
         self.model.check_probabilities()
         self.model.checks().add(x := self.model.read(rows)).warn_of_rows()
         return self.model.probabilities(x, [above])[0]
 
     def predict_quantiles(self, rows: Any) -> Tensor:
-        """The (n, T + 1) edges, in the target's units. They are not calibrated."""
+        """The (n, T + 1) edges, in the target's units. They are not calibrated.
+
+        Examples:
+            >>> model = CIRRegressor.load_from_checkpoint("model.ckpt")
+            >>> model.predict_quantiles("new.csv").shape
+            torch.Size([301, 101])
+        """
         return self.model.edges(self.model.read(rows))
 
     def forecast(
@@ -165,7 +198,11 @@ class CIRRegressor(LightningModule):
 
         Args:
             rows: Later targets, and the future values of any other columns that the model uses.
-            alpha: Another miscoverage than the model's own.
+            alpha: Another share of misses than the model's own.
+
+        Examples:
+            >>> CIRRegressor.load_from_checkpoint("sales.ckpt").forecast().columns
+            ['shop', 'day', 'lead', 'lower', 'median', 'upper']
         """
         alphas = [self.head.alpha if alpha is None else typed_alpha(alpha)]
         steps, (median, pieces) = forecasting.forecast(self.model, rows, alphas, side)
@@ -173,12 +210,22 @@ class CIRRegressor(LightningModule):
         return Layout(None, sets, side).lines(steps, median, pieces)
 
     def update(self, rows: Any) -> Self:
-        """Take in rows whose targets have come in. The threshold moves, and nothing is trained."""
+        """Take in rows whose targets have come in. The threshold moves, and nothing is trained.
+
+        Examples:
+            >>> model = CIRRegressor.load_from_checkpoint("model.ckpt")
+            >>> model.update("new.csv").save("updated.ckpt")
+        """
         forecasting.update(self.model, Reader(rows, self.model.schema, labelled=True))
         return self
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write a checkpoint to predict from. An older file stays until the new one is whole."""
+        """Write a checkpoint to predict from. An older file stays until the new one is whole.
+
+        Examples:
+            >>> model = CIRRegressor.load_from_checkpoint("model.ckpt")
+            >>> model.save("copy.ckpt")
+        """
         stored = {"pytorch-lightning_version": lightning.__version__, "epoch": 0, "global_step": 0}
         self.model.require_calibration()
         self.on_save_checkpoint(stored)
@@ -370,6 +417,10 @@ class CIRRegressor(LightningModule):
             strict: Whether the file must hold the state of a subclass, and no other.
             weights_only: Lightning's. A file with Python objects is refused even if it is false.
             settings: Another `alpha` or `confidence`.
+
+        Examples:
+            >>> CIRRegressor.load_from_checkpoint("model.ckpt", alpha=0.05).head.alpha
+            0.05
         """
         if fixed := sorted(settings.keys() - _LOOK_UPS):
             raise InputError(

@@ -1,14 +1,17 @@
 """The exact leave-one-out property and the per-row reference, over rough edges."""
 
 import math
+import shutil
 from fractions import Fraction
+from unittest import mock
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cirlight import ConformalHead
+from cirlight.conformal import compiled
 from cirlight.conformal.thresholds import METHODS
 from tests.conformal import reference
 
@@ -185,3 +188,31 @@ def test_stopping_at_zero_costs_no_coverage(method, problem, alpha, negative):
     if not negative:
         bounds = head.calibrate(edges, y).interval(edges)
         assert (bounds >= 0).all() or bounds[:, 1].isinf().all()
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+@pytest.mark.parametrize("method", ["cir", "cir+"])
+@settings(max_examples=150)
+@given(problem=problems(), alpha=ALPHAS, later=ALPHAS, rate=RATES, crossing=st.booleans())
+def test_the_compiled_kernel_equals_the_torch_one(method, problem, alpha, later, rate, crossing):
+    edges, y = problem[0].float().roll(int(crossing), 1), problem[1]
+
+    def results():
+        head = ConformalHead(alpha, method, rate).calibrate(edges, y)
+        return head.state_dict(), head.interval(edges, later), head.sets(edges)
+
+    expected = results()
+    with mock.patch.object(compiled, "LEAST_ROWS", 1):
+        assert compiled._library_for(edges) is not None
+        torch.testing.assert_close(results(), expected, rtol=0, atol=0)
+
+
+def test_without_a_compiler_the_torch_kernel_does_the_work(monkeypatch, capfd):
+    edges, y = torch.randn(50, 21).sort().values, torch.randn(50)
+    expected = ConformalHead().calibrate(edges, y).interval(edges)
+    monkeypatch.setattr(compiled, "LEAST_ROWS", 1)
+    monkeypatch.setattr(compiled, "_library", compiled._library.__wrapped__)
+    for found in (None, shutil.which("false")):
+        monkeypatch.setattr(shutil, "which", lambda _, found=found: found)
+        assert ConformalHead().calibrate(edges, y).interval(edges).equal(expected)
+    assert capfd.readouterr() == ("", "")

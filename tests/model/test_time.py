@@ -15,23 +15,9 @@ from lightning.pytorch import Trainer
 from cirlight import CirlightWarning, CIRRegressor, InputError, TabularDataModule
 from cirlight.evaluation.metrics import covered
 from cirlight.model import walking
-from tests.support import QUIET, SMALL, fit
+from tests.support import QUIET, SHOPS, SMALL, START, fit, sales
 
-START, SHOPS = dt.date(2022, 1, 3), {"north": 10.0, "south": 3000.0, "West End": 200.0}
 SALES = {"time": "day", "series": "shop", "horizon": 4}
-
-
-def sales(days=520, seed=0):
-    """A weekly cycle on a trend, in shops of very different sizes, with some days skipped."""
-    random, t = np.random.default_rng(seed), np.arange(days)
-    frames = []
-    for shop, size in SHOPS.items():
-        offer = random.random(days) < 0.2
-        sold = (1 + t / 200) * (3 + (t % 7 == 5) + offer + 0.1 * random.normal(size=days))
-        day = [START + dt.timedelta(int(i)) for i in t]
-        frame = pl.DataFrame({"day": day, "shop": shop, "offer": offer, "sold": size * sold})
-        frames.append(frame.filter(t % 50 != 17))
-    return pl.concat(frames).sort("day", maintain_order=True)
 
 
 def days(first, end):
@@ -68,7 +54,7 @@ def test_the_oldest_rows_train_and_a_time_has_one_side(notes):
     assert all(old.max() < new.min() for old, new in pairwise(times))
     assert "in time order" in notes.text
     TabularDataModule(days(0, 50), "sold").setup()
-    assert "--data.time day" in notes.text
+    assert "time='day'" in notes.text
 
 
 def test_a_drift_is_told_and_then_followed(notes):
@@ -226,7 +212,7 @@ def test_a_model_without_time_is_updated_in_the_file_s_order():
         assert not model.update(later).predict_interval(last).equal(bounds)
     with pytest.raises(InputError, match="is the training table"):
         model.update(drifting(300))
-    with pytest.raises(InputError, match="fitted with --data.time"):
+    with pytest.raises(InputError, match="fitted with time="):
         model.predict_interval(last, lead=2)
     with pytest.raises(InputError, match="no horizon"):
         model.forecast()
@@ -278,15 +264,15 @@ def test_a_cycle_is_found_without_a_calendar():
 @pytest.mark.parametrize(
     ("frame", "settings", "message"),
     [
-        (days(0, 99), {"series": None}, "3 rows for the step at 2022-01-03.*--data.series"),
+        (days(0, 99), {"series": None}, "3 rows for the step at 2022-01-03.*series="),
         (days(0, 99).vstack(days(9, 10)), {}, "2 rows for the step at 2022-01-12 of the series"),
         (days(0, 99).with_columns(pl.col("day").shift()), {}, "row 1, column 'day'.*is no time"),
         (days(0, 99), {"time": "shop", "series": "offer"}, "must hold dates or numbers"),
         (days(0, 99), {"time": "sold"}, "is the target"),
         (days(0, 99), {"horizon": 90}, "training rows span only"),
         (days(0, 99), {"horizon": 0}, "horizon must be"),
-        (days(0, 99), {"horizon": None}, "Give --data.horizon too"),
-        (days(0, 99), {"time": None}, "Give --data.time"),
+        (days(0, 99), {"horizon": None}, "Give horizon= too"),
+        (days(0, 99), {"time": None}, "Give time="),
         (days(0, 99), {"unit": "shop"}, "unit cannot be combined with time"),
         (days(0, 4), {}, "too short to split in time"),
     ],

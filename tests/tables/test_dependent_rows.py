@@ -198,7 +198,7 @@ def test_copies_across_units_draw_a_warning():
 def test_a_column_that_looks_like_a_unit_is_pointed_out(name, label, ignored, notes):
     frame = visits(80).with_columns(label.alias(name)).drop("patient")
     sets(frame, ignore=[name] * ignored)
-    assert f"--data.unit {name}" in notes.text
+    assert f"unit={name!r}" in notes.text
 
 
 def test_ordinary_columns_are_not_taken_for_units_or_identifiers(notes):

@@ -149,7 +149,7 @@ def test_any_type_is_read_or_refused_by_name(kind, role):
     )
     for source in sources:
         if refused:
-            with pytest.raises(InputError, match="'odd' holds .* --data.ignore"):
+            with pytest.raises(InputError, match="'odd' holds .* ignore="):
                 fitted(source, **{role: "odd"} if role else {})
         else:
             assert len(fitted(source, missing="x", **{role: "odd"} if role else {})[2]) == 36

@@ -208,7 +208,7 @@ def test_a_file_with_no_header_goes_by_position():
     bare = written(HOMES[:1].drop("price").write_csv(include_header=False), "new.csv")
     same(read(bare, path, None), read(HOMES)[:1])
     same(read(bare, header=False), read(HOMES)[:1])
-    with pytest.raises(InputError, match="no header.*--data.header"):
+    with pytest.raises(InputError, match="no header.*header="):
         read(bare)
 
 
@@ -223,7 +223,7 @@ def test_day_and_month_are_never_guessed():
     days = [f"0{1 + i % 9}/0{1 + i % 7}/2024" for i in range(120)]
     path = written(HOMES.with_columns(sold=pl.Series(days)).write_csv())
     for attempt in (fitted, read):
-        with pytest.raises(InputError, match="line 9.*'08/01/2024'.*--data.day_first"):
+        with pytest.raises(InputError, match="line 9.*'08/01/2024'.*day_first="):
             attempt(path)
     for day_first, date in ((True, "2024-01-08"), (False, "2024-08-01")):
         assert read(path, day_first=day_first)[7, 5] == np.datetime64(date).astype(int)
@@ -251,7 +251,7 @@ def test_times_and_zones_are_read_as_utc():
 def test_thousands_or_decimals_are_never_guessed(row):
     rows = "".join(row.format(i, f"1.{100 + i}") for i in range(50))
     path = written(row[:5].format("a", "price") + "\n" + rows)
-    with pytest.raises(InputError, match="line 2.*'1.100.*' could have decimals.*--data.decimal"):
+    with pytest.raises(InputError, match="line 2.*'1.100.*' could have decimals.*decimal="):
         fitted(path)
     assert fitted(path, decimal=",")[2].min() >= 1100
     assert fitted(path, decimal=".")[2].max() < 2
@@ -297,7 +297,7 @@ def test_accounting_negatives():
             b"area,price\n" + b"1,2\n" * 30 + b"big,4\n",
             "line 32, column 'area': 'big' is not a num",
         ),
-        (b"area,price\n" + "é,2\n".encode() * 30 + b"\xff,4\n", "UTF-8 except.*--data.encoding"),
+        (b"area,price\n" + "é,2\n".encode() * 30 + b"\xff,4\n", "UTF-8 except.*encoding="),
         (b"area,prize\n1,2\n", "no column 'price'.*Did you mean 'prize'"),
         (b"area,price\n1,2\n3,4\n", "too small to split"),
         (gzip.compress(b"area,price\n" + b"1,2\n" * 999)[:-9], "damaged or cut short"),

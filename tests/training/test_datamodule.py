@@ -122,7 +122,7 @@ def test_the_generator_has_the_moments_of_its_formula():
     ("settings", "message"),
     [
         ({"target": None}, "Name the column to predict"),
-        ({"ignore": ["q"]}, "no column 'q' for --data.ignore"),
+        ({"ignore": ["q"]}, "no column 'q' for ignore="),
         ({"ignore": "x"}, "no column to predict 'y' from"),
         ({"categorical": ["y"]}, "is the target"),
         ({"test_size": 1.5}, "test_size must be"),

@@ -42,7 +42,7 @@ def to_frame(source: Any, wanted: Collection[str]) -> Frame:
     if hasattr(source, "iloc") and source.ndim == 2:
         if levels := [n for n in source.index.names if n in wanted and n not in source.columns]:
             source = source.reset_index(levels)
-        return _from_columns(source.columns, [source.iloc[:, i] for i in range(source.shape[1])])
+        return _from_columns(source.columns, [column for _, column in source.items()])
     if isinstance(source, np.ndarray) and source.dtype.names:
         return _from_columns(source.dtype.names, [source[n] for n in source.dtype.names])
     if (record := _as_record(source)) is not None:

@@ -1,5 +1,6 @@
 import logging
 import os
+import shutil
 
 import pytest
 import torch
@@ -70,3 +71,20 @@ def model(trained):
     from cirlight import CIRRegressor
 
     return CIRRegressor.load_from_checkpoint(trained / "model.ckpt")
+
+
+@pytest.fixture(scope="session")
+def forecaster(tmp_path_factory):
+    path = tmp_path_factory.mktemp("forecaster") / "sales.ckpt"
+    roles = {"time": "day", "series": "shop", "horizon": 4, "ignore": "offer", "test_size": 0}
+    support.fit(support.sales(100), "sold", data=roles, output=path, epochs=1)
+    return path
+
+
+@pytest.fixture(autouse=True)
+def _files_for_the_examples_in_docstrings(request, isolated):
+    text = getattr(getattr(request.node, "dtest", None), "docstring", "")
+    if "sales.ckpt" in text:
+        shutil.copy(request.getfixturevalue("forecaster"), ".")
+    elif "homes.csv" in text or 'checkpoint("model.ckpt' in text:
+        shutil.copytree(request.getfixturevalue("trained"), ".", dirs_exist_ok=True)
