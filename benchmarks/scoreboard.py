@@ -104,7 +104,7 @@ def table(done: dict[str, Splits]) -> str:
         label = name + "*" * (name in SET_ASIDE)
         rows.append([label, peer, f"{width:.2f}", *shares, f"{score:.2f}", f"{error:.2f}", seconds])
     head = ["Table", "Peer", "Width", "Coverage", "Lowest fifth", "Score", "Error", "Seconds"]
-    lines = [f"Width: geometric mean {statistics.geometric_mean(ratios.values()):.2f}"]
+    lines = [f"Width: geometric mean {statistics.geometric_mean(ratios.values()):.3f}"]
     if aside := [ratios[name] for name in SET_ASIDE if name in ratios]:
         lines[0] += f", and {statistics.geometric_mean(aside):.2f} on the tables marked *"
     if lowest:

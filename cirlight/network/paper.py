@@ -11,7 +11,7 @@ from cirlight.network.encoding import Kinds
 from cirlight.network.quantiles import pinball_loss
 
 # For settings that are left open.
-HIDDEN_SIZE, DROPOUT, WEIGHT_DECAY = 256, 0.1, 0.1
+HIDDEN_SIZE, DROPOUT, LEARNING_RATE, WEIGHT_DECAY = 256, 0.1, 0.012, 0.1
 
 
 class Standardiser(Constants):

@@ -11,10 +11,10 @@ def planned_epochs(rows: int, batches: int, ensemble: bool) -> int:
     """Steps grow slowly with the table, so a small table gets many epochs and a large one few.
 
     >>> [planned_epochs(*table, True) for table in [(600, 5), (36_000, 141), (10_000_000, 9766)]]
-    [171, 23, 3]
+    [153, 26, 3]
     """
     if ensemble:
-        return max(3, round(3300 * (rows / 36_000) ** 0.33 / batches))
+        return max(3, round(3700 * (rows / 36_000) ** 0.385 / batches))
     return max(4, round(4000 * (rows / 36_000) ** 0.4 / batches))
 
 

@@ -1,6 +1,7 @@
 """How a CIRRegressor is trained: its length, its optimiser, and the callbacks that go with them."""
 
 import math
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,6 +17,8 @@ from cirlight.network import schedule
 from cirlight.training.hooks import callbacks_of
 
 VALIDATIONS = 20
+# In rows times weights.
+SMALL_STEP = 10**8
 # A fit of the planned length takes batches of at least this many rows.
 PLANNED_BATCH = 128
 
@@ -106,3 +109,23 @@ class Patience(EarlyStopping):
     def wait(self, trainer: Trainer, plan: Plan, epochs: int | None) -> None:
         every = trainer.check_val_every_n_epoch or (trainer.val_check_batch or 0) / plan.batches
         self.patience = max(epochs or max(10, plan.epochs // 2), math.ceil(min(every, 1e9)))
+
+
+class OneThread(Callback):
+    """A small step gains next to nothing from more threads, and waits long for any that is busy."""
+
+    _before: int | None = None
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, *_: Any) -> None:
+        if self._before is None:
+            self._before = torch.get_num_threads()
+            work = len(batch[0]) * sum(p.numel() for p in module.parameters())
+            if work < SMALL_STEP and "OMP_NUM_THREADS" not in os.environ:
+                torch.set_num_threads(1)
+
+    def on_train_end(self, *_: Any, **__: Any) -> None:
+        if self._before is not None:
+            torch.set_num_threads(self._before)
+        self._before = None
+
+    on_exception = on_train_end

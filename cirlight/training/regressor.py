@@ -24,7 +24,7 @@ from cirlight.model.layout import Layout
 from cirlight.model.migration import state_from_format_1
 from cirlight.model.target import TargetRange
 from cirlight.network import paper
-from cirlight.network.ensemble import Ensemble
+from cirlight.network.ensemble import LEARNING_RATE, Ensemble
 from cirlight.network.mlp import RECIPES, Network, Shape
 from cirlight.network.paper import PaperNetwork
 from cirlight.tables.reader import Reader
@@ -32,7 +32,14 @@ from cirlight.training import preparation
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.hooks import callbacks_of, own_datamodule
 from cirlight.training.monitoring import Monitor, estimate
-from cirlight.training.recipe import PLANNED_BATCH, EarlySetup, Patience, RunningAverage, one_cycle
+from cirlight.training.recipe import (
+    PLANNED_BATCH,
+    EarlySetup,
+    OneThread,
+    Patience,
+    RunningAverage,
+    one_cycle,
+)
 
 # Settings that need no new scores.
 _LOOK_UPS = ("alpha", "confidence")
@@ -55,9 +62,9 @@ class CIRRegressor(LightningModule):
         upper_bound: A value that no target can be above.
         whole_numbers: Whether a target of whole numbers gets whole bounds.
         bins: T, one less than the number of quantiles.
-        hidden_size: The width of the two hidden layers. By default 64 to 128, by the table's size.
+        hidden_size: The width of the two hidden layers. By default 96 to 160, by the table's size.
         dropout: The dropout probability after each of them. By default each member has its own.
-        learning_rate: The peak learning rate.
+        learning_rate: The peak learning rate; by default 0.008.
         weight_decay: The weight decay. By default each member has its own.
         patience: Epochs without a lower validation loss before stopping; by default half the plan.
         recipe: default, or paper for the paper's inputs, layers and optimiser.
@@ -87,7 +94,7 @@ class CIRRegressor(LightningModule):
         bins: int = 100,
         hidden_size: int | None = None,
         dropout: float | None = None,
-        learning_rate: float = 1.2e-2,
+        learning_rate: float | None = None,
         weight_decay: float | None = None,
         patience: int | None = None,
         recipe: str = "default",
@@ -96,6 +103,8 @@ class CIRRegressor(LightningModule):
         head = ConformalHead(alpha, method, rate, confidence)
         if recipe not in RECIPES:
             raise InputError(f"recipe must be one of {', '.join(RECIPES)}, got {recipe!r}.")
+        if learning_rate is None:
+            learning_rate = paper.LEARNING_RATE if recipe == "paper" else LEARNING_RATE
         # Plain values only: anything else would save, and then fail to load.
         settings = {
             **{key: getattr(head, key) for key in ("alpha", "rate", "confidence")},
@@ -248,7 +257,7 @@ class CIRRegressor(LightningModule):
     def configure_callbacks(self) -> list[Callback]:
         """A user's own early stopping or weight averaging takes the place of ours."""
         ours, callbacks = (
-            (EarlySetup, RunningAverage, Patience, Monitor),
+            (EarlySetup, RunningAverage, Patience, OneThread, Monitor),
             callbacks_of(self.trainer),
         )
         callbacks[:] = [EarlySetup(), *(c for c in callbacks if not isinstance(c, ours))]
@@ -257,7 +266,7 @@ class CIRRegressor(LightningModule):
         )
         stops = any(isinstance(c, EarlyStopping | StochasticWeightAveraging) for c in callbacks)
         averaging = [] if averages or self.hparams["recipe"] == "paper" else [RunningAverage()]
-        return [*averaging, *([] if stops else [Patience()]), Monitor(self.model)]
+        return [*averaging, *([] if stops else [Patience()]), OneThread(), Monitor(self.model)]
 
     def prepare(self, stage: str) -> None:
         """Hand the DataModule the schema. For a fit, build the network and plan the epochs."""

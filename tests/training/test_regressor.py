@@ -250,3 +250,12 @@ def test_a_gpu_trains_and_predicts():
     bounds = model.cuda().predict_interval(held.x)
     assert bounds.is_cuda
     assert covered(bounds, held.y).sum() >= rank(120, 0.1)
+
+
+def test_small_steps_take_one_thread_and_give_the_others_back(monkeypatch):
+    seen = []
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 8)
+    monkeypatch.setattr(torch, "set_num_threads", seen.append)
+    fit()
+    assert seen == [1, 8]
