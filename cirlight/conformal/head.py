@@ -347,7 +347,8 @@ def typed_alpha(value: float) -> float:
     alpha = ranks.check_alpha(value)
     if alpha > 0.5:
         warn(
-            f"alpha is the share of misses: alpha={alpha:g} asks for {1 - alpha:.0%} coverage. "
+            f"alpha is the miscoverage, the share of misses: alpha={alpha:g} asks for "
+            f"{1 - alpha:.0%} coverage. "
             f"For {alpha:.0%} coverage use alpha={1 - alpha:g}.",
         )
     return alpha

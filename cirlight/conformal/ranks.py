@@ -49,8 +49,8 @@ def check_alpha(value: Any) -> float:
     if not 0 < alpha < 1:
         coverage = alpha if 50 <= alpha < 100 else 90
         raise InputError(
-            f"alpha must lie strictly between 0 and 1, got {alpha:g}. It is the share of misses: "
-            f"for {coverage:g}% coverage use alpha={1 - coverage / 100:g}."
+            f"alpha must lie strictly between 0 and 1, got {alpha:g}. It is the miscoverage, the "
+            f"share of misses: for {coverage:g}% coverage use alpha={1 - coverage / 100:g}."
         )
     return alpha
 

@@ -58,7 +58,7 @@ def test_input_past_a_limit_is_refused_under_a_memory_cap(trained):
         "line.csv": "line over the limit",
         "cell.csv": "line 3: a cell is over the limit",
         "far.xlsx": "1,000,001 rows by 16,001 columns",
-        "claim.ckpt": "weights, and the limit is",
+        "claim.ckpt": "does not hold",
         "view.ckpt": "claims more values",
         "bomb.ckpt": "unpacks to more than",
     }
