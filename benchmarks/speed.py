@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,7 @@ from cirlight.network.quantiles import levels
 Rows = list[list[Any]]
 
 
-def fastest(works: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+def fastest(works: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
     """The least seconds of each. They take turns, so that a busy spell slows them all."""
     seconds = dict.fromkeys(works, float("inf"))
     for _ in range(rounds):

@@ -24,8 +24,8 @@ from cirlight.cli.prediction import Request
 from cirlight.cli.progress import EpochBar
 from cirlight.common import shell
 from cirlight.common.files import check_output
+from cirlight.conformal.families import METHODS
 from cirlight.conformal.head import typed_alpha
-from cirlight.conformal.thresholds import METHODS
 from cirlight.errors import InputError
 from cirlight.model import checkpoint
 from cirlight.model.forecasting import other_columns

@@ -29,7 +29,7 @@ def bounds(family: object, edges: Tensor, threshold: Threshold | None, out: Tens
         return False
     if not isinstance(family, Windows) or (library := _library_for(edges)) is None:
         return False
-    size = c_float(threshold.size if family.plus else torch.inf)
+    size = c_float(float(threshold.size) if family.plus else torch.inf)
     shape = c_int64(len(edges)), bins, family.anchor
     return bool(library.bounds(_address(edges), *shape, threshold.step, size, _address(out)))
 

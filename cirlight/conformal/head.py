@@ -9,10 +9,11 @@ from torch import Tensor
 
 from cirlight.common.tensors import Stored, from_tensor, to_tensor
 from cirlight.conformal import inputs, ranks
+from cirlight.conformal.families import METHODS, family_of, score
 from cirlight.conformal.levels import check_levels, to_edges, warn_if_few
 from cirlight.conformal.scores import Scores
 from cirlight.conformal.sides import SIDES
-from cirlight.conformal.thresholds import METHODS, Calibration, family_of, score
+from cirlight.conformal.thresholds import Calibration
 from cirlight.conformal.tracking import Tracker
 from cirlight.errors import InputError, warn
 
@@ -54,8 +55,8 @@ class ConformalHead(Stored):
         if self.confidence is not None and self.confidence < 0.5:
             warn(f"confidence={confidence:g} adds nothing. Did you mean {1 - self.confidence:g}?")
         self._calibration: Calibration | None = None
-        # A model sets these: the first two are for `Calibration`.
-        self.never_negative, self.leads, self.gets_edges = False, 1, False
+        # A model sets these. `leads` is 0 unless it has a time column.
+        self.never_negative, self.leads, self.gets_edges = False, 0, False
 
     def extra_repr(self) -> str:
         return f"alpha={self.alpha}, method={self.method!r}, calibrated={self.calibrated}"
@@ -132,8 +133,10 @@ class ConformalHead(Stored):
             steps[0], sizes[0], groups=groups, units=units, weights=weights, **sides
         )
         self._calibration = Calibration(
-            self.alpha, self.method, self.rate, bins, scores, negative == 0, self.leads
+            self.alpha, self.method, self.rate, bins, scores, negative == 0, self.leads or 1
         )
+        if self.leads:
+            self._calibration = self._calibration.following([self.alpha])
         return self
 
     def interval(

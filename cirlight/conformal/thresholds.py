@@ -1,6 +1,6 @@
 """From scores to a threshold for any alpha, confidence and group, and from that to intervals."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,45 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cirlight.conformal import compiled, inputs, probabilities, ranks
+from cirlight.conformal import compiled, inputs, probabilities
 from cirlight.conformal.choice import NO_GROUP, Choice, choose, members_of, needed, weighted
+from cirlight.conformal.families import Family, family_of, score
 from cirlight.conformal.ladder import Ladder
-from cirlight.conformal.scores import Scores, Targets, Threshold
+from cirlight.conformal.scores import Scores, Threshold
 from cirlight.conformal.sets import Sets
 from cirlight.conformal.sides import SIDES, Side
-from cirlight.conformal.tails import Tails
 from cirlight.conformal.tracking import Tracker
-from cirlight.conformal.windows import Windows
 from cirlight.errors import InputError, listed, warn
-
-METHODS = ("cir", "cir+", "cir_set", "cqr")
-
-
-Family = Windows | Sets | Tails | Side
-
-
-def family_of(alpha: float, method: str, rate: float, bins: int) -> Family:
-    if method in SIDES:
-        return Side(method == "upper")
-    if method == "cir_set":
-        return Sets()
-    if method == "cqr":
-        return Tails(ranks.decimal(alpha) / 2)
-    return Windows(ranks.anchor_size(alpha, rate, bins), plus=method == "cir+")
-
-
-def score(families: Sequence[Family], edges: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's step and size in each family, as (families, n)."""
-    targets, shape = inputs.bracket(y, edges), (len(families), len(y))
-    steps, sizes = edges.new_empty(shape, dtype=torch.int32), targets.up.new_empty(shape)
-    with_sides = list(families[1:]) == [Side(upper=True), Side(upper=False)]
-    if with_sides and compiled.score(families[0], edges, targets, steps, sizes):
-        return steps, sizes
-    for at, block in inputs.blocks(edges):
-        own = Targets(targets.down[at], targets.up[at])
-        for i, family in enumerate(families):
-            steps[i, at], sizes[i, at] = family.score(block, own)
-    return steps, sizes
 
 
 @dataclass(frozen=True)
@@ -94,7 +64,7 @@ class Calibration:
             others = {name: getattr(scores, name) for name in ("groups", "units", "weights")}
             own = Scores.sort(*(part[:, at].contiguous() for part in scores.sides), **others)
             known = self.derived[side] = own, {}
-        tracker = self.side_trackers.get(side)
+        tracker = self.side_trackers.get(side) or (self.tracker and Tracker(self.tracker.alphas))
         return replace(self, method=side, scores=known[0], tracker=tracker, derived=known[1])
 
     @property
@@ -139,11 +109,12 @@ class Calibration:
         """Say if the bounds are infinite, or if one of these groups has no guarantee of its own."""
         choice, labels = self.choice(alpha, confidence), [] if groups is None else groups.unique()
         what = "calibration rows" if self.scores.units is None else "calibration units"
-        if choice.overall.place is None and self.tracker is None:
+        if choice.overall.place is None and not (self.tracker and self.tracker.tracks):
             asked = f"alpha={alpha:g}" + (f" with confidence {confidence:g}" if confidence else "")
+            state = "are infinite" if self.tracker is None else "may start too narrow"
             least, count = needed(self.scores, alpha, confidence), choice.overall.among
             warn(
-                f"The bounds are infinite: {asked} needs at least {max(least, count + 1)} {what}, "
+                f"The bounds {state}: {asked} needs at least {max(least, count + 1)} {what}, "
                 f"and there are {count}. Calibrate on more or raise alpha."
             )
         elif self.scores.weights is not None and self._is_infinite(alpha, groups, weights):

@@ -27,6 +27,7 @@ def facts(model: IntervalModel) -> dict[str, Any]:
         for i, column in enumerate(schema.features)
         if column.kind not in COMPUTED
     ]
+    tracker = head.calibration.tracker if head.calibrated else None
     known = {*schema.names, schema.target.name}
     return {
         "target": schema.target.name,
@@ -34,7 +35,7 @@ def facts(model: IntervalModel) -> dict[str, Any]:
         "method": head.method,
         "confidence": head.confidence,
         "calibration_rows": len(head.calibration.scores) if head.calibrated else 0,
-        "updated": head.calibrated and head.calibration.tracker is not None,
+        "updated": bool(tracker and tracker.tracks),
         "horizon": schema.past and schema.past.horizon,
         "step": schema.past and schema.clock and schema.clock.describe(),
         "rows": {k: len(v) for k, v in tables[-1].split.parts()._asdict().items()}

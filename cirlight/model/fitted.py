@@ -299,10 +299,10 @@ class IntervalModel(Stored):
                 self.network = network_for(self.shape, own).to(device)
 
     def _describe(self, description: Description) -> None:
-        self._description = description
+        self._description, schema = description, description.schema
         for head in (self.head, self.baseline):
             head.never_negative = description.target.never_negative
-            head.leads = description.schema.past.horizon if description.schema.past else 1
+            head.leads = schema.past.horizon if schema.past else int(schema.time is not None)
 
     def _blocks(self, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """Runs of rows with their edges, which do not depend on the rows beside them."""

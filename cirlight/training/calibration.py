@@ -43,11 +43,12 @@ class CIRCalibration(Callback):
 
     Examples:
         >>> from lightning.pytorch import Trainer
-        >>> from cirlight import CIRCalibration, CIRRegressor, TabularDataModule
-        >>> model, data = CIRRegressor(alpha=0.1), TabularDataModule("homes.csv", "price")
-        >>> saver = CIRCalibration(output="fitted.ckpt")
-        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False}
-        >>> Trainer(callbacks=[saver], max_epochs=2, **quiet).fit(model, data)
+        >>> from cirlight import CIRRegressor, TabularDataModule
+        >>> trainer = Trainer(
+        ...     callbacks=[CIRCalibration(output="fitted.ckpt")], max_epochs=2,
+        ...     enable_progress_bar=False, enable_model_summary=False,
+        ... )
+        >>> trainer.fit(CIRRegressor(), TabularDataModule("homes.csv", "price"))
         >>> CIRRegressor.load_from_checkpoint("fitted.ckpt").head.calibrated
         True
     """

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from cirlight import ConformalHead
 from cirlight.conformal import compiled
-from cirlight.conformal.thresholds import METHODS
+from cirlight.conformal.families import METHODS
 from tests.conformal import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::cirlight.errors.CirlightWarning")

@@ -9,7 +9,7 @@ from torch._subclasses import FakeTensorMode
 
 from cirlight import ConformalHead
 from cirlight.conformal import inputs
-from cirlight.conformal.thresholds import METHODS
+from cirlight.conformal.families import METHODS
 from cirlight.errors import CirlightWarning, InputError
 
 every_method = pytest.mark.parametrize("method", METHODS)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.special import ndtr, ndtri
 
 from cirlight import CirlightWarning, ConformalHead, InputError
-from cirlight.conformal.thresholds import METHODS
+from cirlight.conformal.families import METHODS
 from cirlight.evaluation.metrics import covered
 from tests.conformal.test_guarantee import ALPHAS, needed, problems
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cirlight import ConformalHead, InputError
-from cirlight.conformal.thresholds import METHODS, score
+from cirlight.conformal.families import METHODS, score
 from cirlight.conformal.tracking import rate
 from cirlight.evaluation.metrics import covered
 

@@ -94,3 +94,15 @@ def test_nothing_that_a_checkpoint_names_is_imported(trained, monkeypatch):
     edited(lambda stored: stored["hyper_parameters"].update(named))(trained / "model.ckpt")
     assert CIRRegressor.load_from_checkpoint("bad.ckpt").head.calibrated
     assert "planted" not in sys.modules
+
+
+def test_a_stored_and_updated_forecaster_forecasts_the_same():
+    stored = ROOT / "tests" / "stored" / "forecaster-2"
+    model, expected = (
+        CIRRegressor.load_from_checkpoint(f"{stored}.ckpt"),
+        pl.read_csv(f"{stored}.csv"),
+    )
+    np.testing.assert_allclose(model.forecast()[:, 2:], expected[:, 2:6], rtol=1e-4)
+    np.testing.assert_allclose(
+        model.forecast(side="upper")["upper"], expected["one_side"], rtol=1e-4
+    )

@@ -281,3 +281,9 @@ def test_a_cycle_is_found_without_a_calendar():
 def test_mistakes_get_their_remedy(frame, settings, message):
     with pytest.raises(InputError, match=message):
         TabularDataModule(frame, "sold", **SALES | settings).setup()
+
+
+def test_too_few_calibration_rows_give_finite_bounds_and_a_warning():
+    model, _ = fit(drifting(150), "y", data={"time": "t", "test_size": 0})
+    with pytest.warns(CirlightWarning, match="may start too narrow.*99 calibration rows"):
+        assert model.predict_interval(drifting(30, 150), alpha=0.01).isfinite().all()

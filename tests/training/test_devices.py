@@ -8,7 +8,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.overrides import TorchFunctionMode
 
 from cirlight import CIRCalibration, CIRRegressor, TabularDataModule
-from tests.support import QUIET, homes
+from tests.support import QUIET, homes, sales
 
 AWAY = torch.device("cpu", 3)
 
@@ -81,3 +81,26 @@ def test_every_stage_runs_and_agrees_with_the_cpu(settings, shifted):
         assert is_away(next(model.parameters()))
     expected = CIRRegressor.load_from_checkpoint("calibrated.ckpt").predict_interval(rows)
     torch.testing.assert_close([predicted, direct], [expected, expected], rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    "roles", [{"weight": "price2"}, {"time": "day", "series": "shop", "horizon": 2}]
+)
+@pytest.mark.filterwarnings("ignore:.*unlike the training rows")
+def test_weights_sides_and_forecasts_run_there_too(roles):
+    rows = sales(120).with_columns(price2=1 + pl.col("offer"))
+    model, later = CIRRegressor(hidden_size=8), rows[300:]
+    with Accelerator():
+        strategy = SingleDeviceStrategy(AWAY)
+        trainer = Trainer(callbacks=[CIRCalibration()], max_epochs=1, strategy=strategy, **QUIET)
+        trainer.fit(model, TabularDataModule(rows[:300], "sold", test_size=0, **roles))
+        upper = model.to(AWAY).predict_interval(later, side="upper").cpu()
+        other = (
+            model.update(later).head if "time" in roles else model.predict_probability(later, 99)
+        )
+    stored = CIRRegressor.load_from_checkpoint("calibrated.ckpt")
+    assert upper.equal(stored.predict_interval(later, side="upper"))
+    if "time" in roles:
+        torch.testing.assert_close(other.state_dict(), stored.update(later).head.state_dict())
+    else:
+        assert other.cpu().equal(stored.predict_probability(later, 99))
