@@ -39,6 +39,7 @@ nav:
       - Commands and outputs: reference.md
       - Files: files.md
       - Python: python.md
-  - Method: method.md
-  - Results: results.md
-  - Architecture: architecture.md
+  - Background:
+      - Method: method.md
+      - Results: results.md
+      - Architecture: architecture.md

@@ -259,15 +259,23 @@ class Calibration:
         """
         choices = [self.choice(alpha, None) for alpha in tracker.alphas]
         if groups is None:
-            starts = [self.ladder.start(choice.overall.place) for choice in choices]
-            return np.full(rows, NO_GROUP), np.tile(starts, (rows, 1))
+            common = [self.ladder.start(choice.overall.place) for choice in choices]
+            return np.full(rows, NO_GROUP), np.tile(common, (rows, 1))
         labels, which = np.unique(groups.cpu().numpy(), return_inverse=True)
         table = [[self.ladder.start(c.place(k)) for c in choices] for k in labels.tolist()]
+        # The errors of forecasts h steps ahead overlap, so their rows tell less than their number.
+        rows_behind = np.array(
+            [choices[0].own.get(k, choices[0].overall).among for k in labels.tolist()]
+        )
+        doubt = (np.sqrt(labels % self.leads + 1) - 1) / rows_behind
+        starts = np.reshape(table, (-1, len(choices))) + np.outer(
+            doubt, 1 - np.array(tracker.alphas)
+        )
         later = labels % self.leads if lead is None else min(lead, self.leads) - 1
         keys = labels - labels % self.leads + later
         own = np.isin(keys, list(self.choice(self.alpha, None).own))
         keys = np.where(own, keys, NO_GROUP + 1 + later)
-        return keys[which], np.array(table).reshape(-1, len(choices))[which]
+        return keys[which], starts[which]
 
     def _floored(self, bounds: Tensor) -> Tensor:
         if not self.never_negative:

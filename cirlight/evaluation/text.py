@@ -31,6 +31,11 @@ def summary(head: ConformalHead, figures: dict[str, Any], timed: bool = False) -
         count = max(pick.among for pick in (choice.shared, *choice.own.values())) or count
         promise = "the threshold follows the targets, so that share is covered in the long run"
     lines = [f"Calibrated for {percent(1 - head.alpha)}% on {count:,} {what}: {promise}."]
+    if count < 5 * head.leads and head.leads > 1:
+        lines.append(
+            f"That is only {count / head.leads:.2g} times the horizon, so one forecast can be far "
+            "from that share. A longer series, or several series, would help."
+        )
     if choice.own and head.confidence is None and not timed:
         least = min(pick.among for pick in choice.own.values())
         low, high = likely_coverage(least, head.alpha)

@@ -91,7 +91,8 @@ def is_row_of_units(
     words = (cells.without(text, missing) if missing else text).drop_nulls()
     if words.str.contains(r"^\W*\d[^/]|^\W*\d$").any() or any(_are_values(words.to_list())):
         return False
-    return len(words) > 1 or bool(words.str.contains(r"^[(\[].*[)\]]$").any())
+    alone = cells.clean(pl.Series(row, dtype=pl.String)).count() == len(words) == 1 < len(row) - 1
+    return len(words) > 1 or alone or bool(words.str.contains(r"^[(\[].*[)\]]$").any())
 
 
 def find_header(

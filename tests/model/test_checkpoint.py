@@ -97,7 +97,7 @@ def test_nothing_that_a_checkpoint_names_is_imported(trained, monkeypatch):
 
 
 def test_a_stored_and_updated_forecaster_forecasts_the_same():
-    stored = ROOT / "tests" / "stored" / "forecaster-2"
+    stored = STORED / "forecaster-2"
     model, expected = (
         CIRRegressor.load_from_checkpoint(f"{stored}.ckpt"),
         pl.read_csv(f"{stored}.csv"),

@@ -233,13 +233,14 @@ def test_arff():
         ('{"a": {"0": 1}, "price": {"0": 2}}', "orient='records'"),
         ("[[1, 2], [3, 4]]", "record 1 is not an object"),
         ("[]", "is empty"),
+        (b'[{"a": "' + "ééééé".encode() + b'\xff"}]', "UTF-8 except"),
         ("".join(f'{{"c{i}": 1}}\n' for i in range(9000)), "81,000,000 cells"),
         (ARFF + "{0 1, 6 2}\n", "line 13: sparse ARFF"),
         (ARFF + "1,2\n", "line 13: expected 7 cells, got 2"),
         ("@relation a\n1,2\n", "no @attribute lines"),
         (b"\x28\xb5\x2f\xfd and then nothing", "damaged or cut short"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_bad_files_are_refused_with_the_cause(content, message):
     with pytest.raises(InputError, match=message):
@@ -272,7 +273,7 @@ def test_a_hidden_sheet_is_read_only_by_name():
 
 
 @pytest.mark.parametrize(
-    "units", ["m²,years,,,,date,€", "[m2],-,-,-,-,-,-", "(m/s),a,y/n,text,1/s,,k$"]
+    "units", ["m²,years,,,,date,€", "[m2],-,-,-,-,-,-", ",-,-,,,,$", "(m/s),a,y/n,text,1/s,,k$"]
 )
 def test_a_row_of_units_is_no_row_of_data(units, notes):
     header, rest = HOMES.write_csv().split("\n", 1)

@@ -114,6 +114,10 @@ class TextFile:
                         self._sound += 1
                     else:
                         foreign.append(line[:10_000])
+                        # A whole JSON file may be one line, and sound but for a byte.
+                        text = line[: 2**20].decode("utf-8", "replace")
+                        broken = text.count("\ufffd")
+                        self._sound += 2 * (len(re.findall(r"[^\x00-\x7f]", text)) > 4 * broken)
         return count, foreign[:1000]
 
     def _find_encoding(self, foreign: list[bytes], known: Collection[str]) -> str:
