@@ -14,7 +14,7 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 
-from cirlight.errors import InputError, hushed, is_hushed
+from cirlight.errors import InputError, hushed, is_hushed, warn
 from cirlight.tables.formats.frames import to_frame
 from cirlight.training.calibration import CIRCalibration
 from cirlight.training.datamodule import TabularDataModule
@@ -30,7 +30,7 @@ except ImportError as error:
 
 _MODEL = ("alpha", "method", "confidence", "group_by", "lower_bound", "upper_bound")
 _NETWORK = ("whole_numbers", "hidden_size", "dropout", "learning_rate", "weight_decay")
-_DATA = ("ignore", "categorical", "unit", "missing", "calibration_size", "validation_size")
+_DATA = ("ignore", "categorical", "unit", "time", "missing", "calibration_size", "validation_size")
 _LOGGERS = (
     "lightning.pytorch.utilities.rank_zero",
     "lightning.fabric.utilities.rank_zero",
@@ -46,6 +46,8 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
 
     Args:
         alpha: The share of rows that may be missed: 0.1 gives 90% intervals.
+        time: A column or an index of dates. The latest rows then calibrate, and
+            `model_.update` follows a drift.
         max_epochs: The length of the fit. By default it follows the table.
         accelerator: Where to train, as Lightning names it.
         random_state: The seed of the split and of the network.
@@ -79,6 +81,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         ignore: Sequence[str | int] | None = None,
         categorical: Sequence[str | int] | None = None,
         unit: str | int | None = None,
+        time: str | int | None = None,
         missing: Sequence[str | float] | None = None,
         calibration_size: float | None = None,
         validation_size: float | None = None,
@@ -101,6 +104,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
         self.ignore, self.categorical, self.unit, self.missing = ignore, categorical, unit, missing
         self.calibration_size, self.validation_size = calibration_size, validation_size
+        self.time = time
         self.accelerator, self.random_state, self.verbose = accelerator, random_state, verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -118,7 +122,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         """
         if y is None:
             raise InputError("IntervalRegressor requires y to be passed, but the target y is None.")
-        frame, named, declared = to_frame(self._checked(X, least=7), ())
+        frame, named, declared = to_frame(self._checked(X, least=7), [str(self.time)])
         name = getattr(y, "name", None) if named else None
         if np.ndim(y := np.asarray(y)) == 2 and y.shape[1] > 1:
             raise InputError("y has several columns. A model predicts one: fit a model for each.")
@@ -140,6 +144,11 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
             columns[role if named else len(columns)] = values
         target, weight = [*list(columns)[frame.width :], None][:2]
 
+        if (
+            self.time is None
+            and getattr(getattr(getattr(X, "index", None), "dtype", None), "kind", "") == "M"
+        ):
+            _warn_of_trend(columns[target][np.argsort(X.index)])
         settings = {key: value for key, value in self.get_params().items() if value is not None}
         data = {key: settings[key] for key in _DATA if key in settings}
         data["categorical"] = [*np.atleast_1d(data.get("categorical", [])).tolist(), *declared]
@@ -219,7 +228,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
     def _rows(self, X: Any) -> Any:
         """Named columns are matched by name, if the fit had names. Others go by position."""
         validation.check_is_fitted(self)
-        frame, named, _ = to_frame(self._checked(X, least=1), ())
+        frame, named, _ = to_frame(self._checked(X, least=1), [str(self.time)])
         names = getattr(self, "feature_names_in_", None)
         if named and names is not None:
             return frame
@@ -269,6 +278,15 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
             warnings.filterwarnings("ignore", module="lightning")
             warnings.filterwarnings("ignore", ".*LeafSpec")
             yield
+
+
+def _warn_of_trend(y: np.ndarray) -> None:
+    first, _, last = np.array_split(y.argsort().argsort() / len(y), 3)
+    if abs(first.mean() - last.mean()) > 0.15 + 3 / np.sqrt(len(y)):
+        warn(
+            "The target changes along X's index of dates, which is not used. The intervals will "
+            "not hold for later dates. Name the index, and pass that name as time=."
+        )
 
 
 for _name in _LOGGERS:

@@ -3,6 +3,7 @@ import random
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.base import clone
@@ -11,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from cirlight import CIRRegressor, InputError, IntervalRegressor
+from cirlight import CirlightWarning, CIRRegressor, InputError, IntervalRegressor
 from tests.support import homes, python
 
 QUICK = IntervalRegressor(hidden_size=16, max_epochs=2, random_state=0)
@@ -84,3 +85,11 @@ def test_it_works_in_pipelines_and_searches():
 def test_the_package_works_without_scikit_learn():
     script = "import sys; sys.modules['sklearn'] = None; import cirlight; cirlight.ConformalHead"
     assert python("-c", script).status == 0
+
+
+def test_a_trend_along_an_index_of_dates_is_pointed_out():
+    dated = X.set_index(pd.date_range("2020", periods=400, name="day"))
+    with pytest.warns(CirlightWarning, match="index of dates.*time="):
+        clone(QUICK).fit(dated, Y + np.arange(400))
+    estimator = clone(QUICK).set_params(time="day").fit(dated[:300], Y[:300])
+    assert estimator.predict_interval(dated[300:]).shape == (100, 2)

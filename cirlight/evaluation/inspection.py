@@ -58,7 +58,9 @@ def render(found: dict[str, Any]) -> str:
         "Target": printable(found["target"], 60),
         "Intervals": promise
         + f", with confidence {found['confidence']}" * bool(found["confidence"]),
-        "Calibrated": state if found["calibration_rows"] else "not yet: run cirlight calibrate",
+        "Calibrated": state + ", counted once for each lead" * bool(found["horizon"])
+        if found["calibration_rows"]
+        else "not yet: run cirlight calibrate",
         "Horizon": found["horizon"] and f"{found['horizon']} × {found['step']}",
         "Rows": ", ".join(f"{count:,} {name}" for name, count in found["rows"].items()),
         "Ignored": listed(found["ignored"]),
@@ -77,7 +79,7 @@ def render(found: dict[str, Any]) -> str:
     lines += ["", f"{'Column':<40}{'Median':>8}{'Width':>8}  Read as"]
     for name in names[:SHOWN_COLUMNS]:
         own, shares = described.get(name, {}), matters.get(name)
-        cells = "".join(f"{shares[key]:>8.0%}" for key in ("median", "width")) if shares else ""
+        cells = "".join(f"{shares[key]:>z8.0%}" for key in ("median", "width")) if shares else ""
         role = f"; the {own['role']}" if own.get("role") else ""
         lines.append(
             f"{printable(name, 39):<40}{cells:<16}  {own.get('read_as', 'computed')}{role}"

@@ -47,9 +47,10 @@ def summary(head: ConformalHead, figures: dict[str, Any], timed: bool = False) -
 def held_out(figures: dict[str, Any]) -> str:
     size = "total length" if figures["method"] == "cir_set" else "width"
     width, error, constant_width, constant_error = (number(figures[key]) for key in HELD_OUT[4:8])
+    at = " at lead 1" * ("coverage_without_updates" in figures)
     lines = [
-        f"On {figures['rows']:,} held-out rows: coverage {figures['coverage']:.1%}, mean {size} "
-        f"{width}, error of the median {error}.",
+        f"On {figures['rows']:,} held-out rows{at}: coverage {figures['coverage']:.1%}, "
+        f"mean {size} {width}, error of the median {error}.",
         f"A model that ignores all columns: width {constant_width}, error {constant_error}.",
     ]
     if (still := figures.get("coverage_without_updates")) is not None:

@@ -1,5 +1,6 @@
 """What a model warns of when it is asked about rows: once, however many blocks they come in."""
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import Self
 
@@ -8,9 +9,12 @@ from torch import Tensor
 
 from cirlight.conformal.choice import NO_GROUP
 from cirlight.conformal.head import ConformalHead
-from cirlight.errors import counted, note
+from cirlight.errors import counted, note, warn
 from cirlight.model.ranges import Ranges, UnusualRows
 from cirlight.tables.schema import Schema
+
+_BEYOND = "the last known target is further back than the horizon"
+_NO_PAST = "the series has no earlier target"
 
 
 def groups_of(schema: Schema, x: Tensor) -> Tensor | None:
@@ -43,7 +47,7 @@ class RowChecks:
     """`unusual` marks the rows of the latest block that are unlike the training rows."""
 
     def __init__(self, schema: Schema, head: ConformalHead, ranges: Ranges | None) -> None:
-        self._schema, self._head, self._beyond = schema, head, 0
+        self._schema, self._head, self._stale, self._count = schema, head, Counter[str](), 0
         self._heaviest = 0.0
         self._groups = torch.empty(0, dtype=torch.int64)
         self._rows = UnusualRows(schema, ranges or Ranges.guessed(schema, 1))
@@ -51,7 +55,9 @@ class RowChecks:
     def add(self, x: Tensor) -> Self:
         self.unusual = self._rows.add(x)
         if self._schema.past is not None:  # its first feature is log(age ÷ lead)
-            self._beyond += int((x[:, self._schema.position("past")] > 0).sum())
+            ages = x[:, self._schema.position("past")]
+            self._stale.update({_BEYOND: int((ages > 0).sum()), _NO_PAST: int(ages.isnan().sum())})
+            self._count += len(x)
         if (groups := groups_of(self._schema, x)) is not None:
             self._groups = torch.cat([self._groups, groups.cpu()]).unique()
         if (weights := self._schema.weights_of(x)) is not None and len(x):
@@ -63,15 +69,14 @@ class RowChecks:
     def warn(self, alphas: Iterable[float] = ()) -> None:
         self.warn_of_rows()
         head, names = self._head, group_names(self._schema)
-        groups = self._groups if names else None
+        # A lead with few calibration rows borrows the others', and then follows its own targets.
+        groups = self._groups if self._schema.group is not None else None
         weights = torch.full((len(self._groups) or 1,), self._heaviest) if self._heaviest else None
         for alpha in alphas or [head.alpha]:
             head.calibration.warn(alpha, head.confidence, groups, names, weights)
 
     def warn_of_rows(self) -> None:
         self._rows.warn()
-        if self._beyond:
-            note(
-                f"{counted(self._beyond, 'row')} came more steps after the last known target than "
-                "the horizon, where the intervals may be too narrow."
-            )
+        for reason, rows in (+self._stale).items():
+            say = warn if rows > 0.05 * self._count else note
+            say(f"For {counted(rows, 'row')}, {reason}. Their intervals may be too narrow.")

@@ -15,6 +15,8 @@ from cirlight.tables.history import keys_of
 from cirlight.tables.reader import Reader
 from cirlight.tables.timeline import Timeline
 
+_OLD_ROWS = "they do not move the threshold, though a forecast uses their values"
+
 
 class Forecast(NamedTuple):
     """`steps` has the series, the time and the lead of each row."""
@@ -48,7 +50,7 @@ def update(model: IntervalModel, reader: Reader) -> None:
     x, y = timeline.x[known], torch.from_numpy(timeline.y[known])
     if model.schema.time is None and any(t.is_table(x, y) for t in model.description.fingerprints):
         raise InputError(f"{timeline.name} is the training table. Update with rows that are new.")
-    timeline.warn_of_overlap("they do not move the threshold again")
+    timeline.warn_of_overlap(_OLD_ROWS)
     later = updated(model, timeline)
     model.head.adopt(later.head.calibration)
     model.baseline.adopt(later.baseline.calibration)
@@ -73,11 +75,21 @@ def forecast(
     given, _ = None, model.head.of_side(side)
     if rows is not None:
         given = Timeline.read(Reader(rows, schema, False, dialect), model.history)
-        given.warn_of_overlap("they do not move the threshold again")
+        given.warn_of_overlap(_OLD_ROWS)
         model = updated(model, given)
+        if unknown_series := set(given.series) - set(model.history.series):
+            names_left = listed(sorted(given.history.names[i] for i in unknown_series))
+            warn(
+                f"There is no forecast for {names_left}: a series needs at least one known target."
+            )
     history = model.history
     series = np.unique(history.series)
     last = history.times[history.ends(series)]
+    if ended := int((clock.steps(last) < clock.steps(last).max() - past.horizon).sum()):
+        note(
+            f"{counted(ended, 'series', 'series')} ended long before the others. "
+            "Each is forecast from its own end."
+        )
     times = np.stack([clock.after(last, lead) for lead in range(1, past.horizon + 1)], 1).ravel()
     leads = np.tile(np.arange(1, past.horizon + 1), len(series))
     steps, series = clock.steps(last).repeat(past.horizon) + leads, series.repeat(past.horizon)
@@ -130,7 +142,7 @@ def _require_future(columns: list[str], lacking: pl.DataFrame, some: bool) -> No
         f"A forecast needs the future values of {listed(columns)}, and "
         f"{counted(len(lacking), 'step')} ha{'s' if len(lacking) == 1 else 've'} none, such as "
         f"{first}.{' They are left out.' * some} Give a table with a row for each step and an "
-        "empty target, or fit with those columns in --data.ignore."
+        "empty target, or fit without those columns."
     )
     if not some:
         raise InputError(message)

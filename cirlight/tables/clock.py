@@ -94,6 +94,13 @@ class Clock:
             self._moments(times).dt.replace_time_zone(None).dt.epoch("us").to_numpy() / _DAY_MICROS
         )
 
+    def by_the_wall(self, times: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """The steps since the wall clock showed so many steps less: one hour off, if it changed."""
+        if self.zone in ("", "UTC") or self.step >= 1:
+            return steps
+        passed = (self.local(times) - self.local(times - steps * self.step)) / self.step
+        return 2 * steps - np.rint(passed).astype(np.int64)
+
     def describe(self) -> str:
         if not self.dated:
             return f"{self.step:g}"

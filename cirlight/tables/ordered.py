@@ -34,7 +34,7 @@ def split_in_time(wish: Wish, times: np.ndarray) -> Split:
         raise InputError(
             f"The table is too short to split in time: its {len(times):,} rows have "
             f"{len(distinct):,} different times, and fewer than {LEAST_TRAINING_ROWS} rows would "
-            "be left to train. Bring more times, or set --data.test_size 0."
+            f"be left to train. Bring more times{', or set --data.test_size 0' * (wish.test != 0)}."
         )
     return Split.with_sides(wish, sides[which])
 
@@ -53,6 +53,12 @@ def with_past(
         raise InputError(
             f"The horizon is {horizon:,} steps, and the training rows span only {longest:,}. "
             "Lower --data.horizon, or bring a longer series."
+        )
+    gaps = np.diff(known.keys)[known.earlier[1:] > 0] - 1
+    if (skipped := int(gaps.sum())) > 0.2 * len(rows):
+        note(
+            f"The training rows skip {skipped:,} steps, which count as missing values. If they "
+            "stand for zeros, such as days with no sales, add them as rows."
         )
     position = None if labels is None else schema.names.index(labels.name)
     past = Past.fit(horizon, position, clock, known)

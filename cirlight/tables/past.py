@@ -7,7 +7,7 @@ import numpy as np
 from cirlight.tables.clock import Clock
 from cirlight.tables.history import History
 
-RECENT = 12
+RECENT, SIZED_ROWS = 12, 2000
 # The first three columns that a horizon adds. The network gets only the lead.
 LEAD, LEVEL, SCALE = "lead", "level", "scale"
 
@@ -23,6 +23,8 @@ class Past:
         yearly: Whether the training rows showed enough of the years to learn their cycle.
         centre, spread: Those of all training targets, for a series that has no past.
         change: The usual change in one step, as a share of a series' size.
+        sized: Whether the level's distance from 0 is a feature. With few rows it only tells the
+            time, and would lead a forecast astray.
     """
 
     horizon: int
@@ -32,6 +34,7 @@ class Past:
     centre: float
     spread: float
     change: float
+    sized: bool = True
 
     @classmethod
     def fit(cls, horizon: int, series: int | None, clock: Clock, training: History) -> "Past":
@@ -44,7 +47,8 @@ class Past:
         changes, sizes = past._usual(training)
         shares = (changes / np.where(sizes > 0, sizes, np.nan))[training.earlier > 0]
         shares = shares[shares > 0]
-        return replace(past, change=float(np.median(shares)) if len(shares) else 0.01)
+        change = float(np.median(shares)) if len(shares) else 0.01
+        return replace(past, change=change, sized=len(values) >= SIZED_ROWS)
 
     @property
     def memory(self) -> int:
@@ -78,6 +82,7 @@ class Past:
         columns |= {f"{k} earlier": relative(before_origin(k)) for k in range(1, RECENT)}
         for season, cycles in self._cycles:
             back = [season * (-(-lead // season) + cycle) for cycle in range(cycles)]
+            back = [np.maximum(clock.by_the_wall(times, steps), lead) for steps in back]
             # A cycle that is shorter than a hole lies in it, and so is missing.
             same = [before_origin(steps - age) for steps in back]
             rises = [then - before_origin(steps) for then, steps in zip(same, back, strict=True)]
@@ -95,7 +100,8 @@ class Past:
         recent = history.means(_changes(history), 4)[last]
         columns["recent change"] = np.log(0.05 + recent / usual) + absent
         columns["usual change"] = np.log(usual / scale) + absent
-        columns["size"] = np.arcsinh(level / scale) + absent
+        if self.sized:
+            columns["size"] = np.arcsinh(level / scale) + absent
         return columns | self._calendar(clock, times)
 
     @property

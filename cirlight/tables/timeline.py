@@ -95,8 +95,8 @@ class Timeline:
     def warn_of_overlap(self, consequence: str) -> None:
         if old := int(self.old.sum()):
             warn(
-                f"{counted(old, 'row')} of {self.name} overlap what the model has already been "
-                f"shown, so {consequence}. {self.remedy()}"
+                f"{counted(old, 'row')} of {self.name} overlap the span that the model has already "
+                f"been shown, so {consequence}. {self.remedy()}"
             )
 
     def remedy(self) -> str:

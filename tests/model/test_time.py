@@ -78,6 +78,7 @@ def test_a_backtest_covers_each_series_and_follows_its_trend(shops, lead):
 
 @pytest.mark.parametrize("lead", [1, 3])
 @pytest.mark.parametrize("change", [1e9, -5.0, None])
+@pytest.mark.filterwarnings("ignore:.*further back than the horizon")
 def test_no_target_changes_an_interval_before_its_lead(shops, lead, change):
     later, at = days(300, 400), START + dt.timedelta(350)
     changed = later.with_columns(sold=pl.when(pl.col("day") < at).then("sold").otherwise(change))
@@ -287,3 +288,25 @@ def test_too_few_calibration_rows_give_finite_bounds_and_a_warning():
     model, _ = fit(drifting(150), "y", data={"time": "t", "test_size": 0})
     with pytest.warns(CirlightWarning, match="may start too narrow.*99 calibration rows"):
         assert model.predict_interval(drifting(30, 150), alpha=0.01).isfinite().all()
+
+
+@pytest.mark.parametrize("start", ["2024-03-10", "2024-10-06"])
+def test_yesterday_is_by_the_wall_clock_when_the_hour_changes(start):
+    times = zoned(start, 24 * 25, "h")
+    data = TabularDataModule(pd.DataFrame({"t": times, "y": times.hour}), "y", time="t", horizon=1)
+    x, names = data.table.timeline.features()[48:], data.schema.names
+    yesterday = x[:, names.index("(cycle of 24, 1 ago)")] * x[:, names.index("(scale)")]
+    wrong = (yesterday + x[:, names.index("(level)")]).round().numpy() != times.hour[48:]
+    assert wrong.sum() <= 1  # in spring, yesterday lacked an hour
+
+
+def test_a_series_with_no_past_draws_a_warning(shops):
+    new = days(300, 304).with_columns(pl.col("shop").replace("north", "new"), sold=None)
+    with pytest.warns(CirlightWarning, match="For 4 rows, the series has no earlier target"):
+        shops.predict_interval(new)
+    with pytest.warns(CirlightWarning, match="no forecast for 'new'"):
+        shops.forecast(
+            pl.concat(
+                [new, days(300, 304).filter(shop="north")], how="vertical_relaxed"
+            ).with_columns(sold=None)
+        )
