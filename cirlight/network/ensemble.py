@@ -75,6 +75,7 @@ class Ensemble(Constants):
             for name, width, size in (("matrix", sizes[i], matrix), ("bias", 1, bias)):
                 draws = 2 * torch.rand(len(MEMBERS), sizes[i + 1], width) - 1
                 weights[f"{name}{i}"] = draws * size / math.sqrt(sizes[i])
+        weights["bias2"][:, 1] = math.log(2)  # twice as wide as the targets: a short fit errs wide
         if len(slots := features.on().slots):
             weights["embeddings"] = torch.zeros(len(MEMBERS), int(slots.max()) + 1, EMBEDDING)
         return cls(features, constants, weights)
