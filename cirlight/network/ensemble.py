@@ -166,15 +166,13 @@ class Ensemble(Constants):
         with torch.autocast(x.device.type, enabled=False):
             inputs, slots, numbers = (part.to(device) for part in self.features(x))
         first = weights["matrix0"] * (own.gains * weights["gain"].index_select(2, own.groups))
-        values = weights["bias0"]
+        first, rest = first.tensor_split([inputs.shape[1]], 2)
+        # The members share their inputs, so their first layers are one product.
+        values = weights["bias0"].flatten(0, 1).addmm(first.flatten(0, 1), inputs.T)
+        values = values.unflatten(0, (len(first), -1))
         if "embeddings" in weights:
-            first, rest = first.tensor_split([inputs.shape[1]], 2)
             embedded = weights["embeddings"].index_select(1, slots.flatten())
             values = values.baddbmm(rest, embedded.view(len(first), -1, rest.shape[2]).mT)
-        # The members share their inputs, so their first layers are one product.
-        values = (
-            values.flatten(0, 1).addmm(first.flatten(0, 1), inputs.T).unflatten(0, (len(first), -1))
-        )
         masks = (
             None if dropout == 0 else _masks(values, own.dropout if dropout is None else dropout)
         )
