@@ -145,6 +145,13 @@ class Ensemble(Constants):
         """The parameters that weight decay applies to."""
         return [p for name, p in self.weights.items() if name.startswith(("matrix", "embed"))]
 
+    def quick(self) -> list[Tensor]:
+        """The parameters that learn what all rows share, before the hidden units can.
+
+        Units are most active on unusual rows, so a narrowing left to them would go furthest there.
+        """
+        return [self.weights["bias2"]]
+
     @torch.no_grad()
     def shrink(self, rate: float, own_decay: bool) -> None:
         """After a step: a lasso that switches off useless inputs, and each member's own decay."""

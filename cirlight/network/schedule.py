@@ -24,6 +24,15 @@ def rate_share(step: int, steps: int) -> float:
     return min(step / (WARM_UP * steps), FINAL_RATE + (1 - FINAL_RATE) * cosine)
 
 
+def quick_rate(peak: float) -> float:
+    """The output bias's peak rate: about as fast as a whole row of weights moves an output.
+
+    >>> [quick_rate(peak) for peak in (0.001, 0.05, 1)]
+    [0.03, 0.25, 1]
+    """
+    return min(30 * peak, max(0.25, peak))
+
+
 def average_decay(step: int, steps: int) -> float:
     """How much of the running average is kept at `step`. Early on, it forgets sooner."""
     return 1 - min(1, max(1 / (MEMORY * steps), 4 / step))

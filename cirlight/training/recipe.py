@@ -57,11 +57,15 @@ class Plan(NamedTuple):
         return max(1, int(known) if 0 < known < math.inf else planned)
 
 
-def one_cycle(module: LightningModule, decaying: list[Tensor], steps: int) -> OptimizerLRScheduler:
-    """AdamW, with a rate that rises and falls once."""
+def one_cycle(
+    module: LightningModule, decaying: list[Tensor], quick: list[Tensor], steps: int
+) -> OptimizerLRScheduler:
+    """AdamW, with a rate that rises and falls once. The `quick` parameters get a higher one."""
     settings, peak = module.hparams, module.hparams["learning_rate"]
-    others = [p for p in module.parameters() if all(p is not matrix for matrix in decaying)]
+    others = [p for p in module.parameters() if all(p is not q for q in (*decaying, *quick))]
     groups: Any = [{"params": decaying}, {"params": others, "weight_decay": 0.0}]
+    if quick:
+        groups.append({"params": quick, "weight_decay": 0.0, "lr": schedule.quick_rate(peak)})
     fused = module.device.type in ("cpu", "cuda") and not module.trainer.gradient_clip_val
     optimiser = torch.optim.AdamW(
         groups, peak, (0.9, 0.99), weight_decay=settings["weight_decay"] or 0, fused=fused or None

@@ -119,7 +119,8 @@ class Steps(LightningModule):
         steps = self._plan.steps(self.trainer)
         for average in callbacks_of(self.trainer, RunningAverage):
             average.steps = steps
-        return one_cycle(self, self.network.decaying(), steps)
+        quick = self.network.quick() if isinstance(self.network, Ensemble) else []
+        return one_cycle(self, self.network.decaying(), quick, steps)
 
     # Steps
 

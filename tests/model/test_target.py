@@ -52,7 +52,7 @@ def test_a_trend_is_carried_a_little_past_the_training_range():
     for new in (frame(999, 0, 4), frame(500, 4, 4.3)):
         bounds = model.predict_interval(new)
         assert covered(bounds, new["y"].to_torch()).float().mean() > 0.8
-        assert bounds.diff().mean() < 1.2 * 3.29 / 4
+        assert bounds.diff().mean() == pytest.approx(3.29 / 4, rel=0.2)
 
 
 def test_a_model_that_gives_only_points_is_a_column():

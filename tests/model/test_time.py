@@ -1,5 +1,6 @@
 """Time order, forecasts and updates, from the file to the interval."""
 
+import copy
 import datetime as dt
 import json
 from itertools import pairwise
@@ -206,11 +207,13 @@ def test_a_model_without_time_is_updated_in_the_file_s_order():
     later, last = drifting(600, 900).drop("t"), drifting(300, 1300)
     assert share(model.predict_interval(last), last["y"]) < 0.3
     bounds = model.update(later[:500]).predict_interval(last)
+    further = copy.deepcopy(model).update(later[500:555]).predict_interval(last)
+    assert not further.equal(bounds)
     assert share(bounds, last["y"]) > 0.7
     with pytest.warns(CirlightWarning, match="500 rows of the table overlap"):
         assert model.update(later[:500]).predict_interval(last).equal(bounds)
     with pytest.warns(CirlightWarning, match="500 rows of the table overlap"):
-        assert not model.update(later).predict_interval(last).equal(bounds)
+        assert model.update(later[:555]).predict_interval(last).equal(further)
     with pytest.raises(InputError, match="is the training table"):
         model.update(drifting(300))
     with pytest.raises(InputError, match="fitted with time="):

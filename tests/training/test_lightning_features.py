@@ -126,7 +126,9 @@ def test_an_epochs_checkpoint_has_its_own_weights_and_is_calibrated_for_a_test(w
     trainer.fit(model, data)
     first, rows = CIRRegressor.load_from_checkpoint("epochs/epoch=0.ckpt"), data.val_dataloader()
     loss = first.network.validation_loss(first.network(rows.x), rows.y).detach()
-    assert float(loss) == pytest.approx(float(max(saver.best_k_models.values())))
+    losses = {Path(path).stem: float(value) for path, value in saver.best_k_models.items()}
+    assert float(loss) == pytest.approx(losses["epoch=0"])
+    assert float(loss) != pytest.approx(losses["epoch=1"])
     trainer.test(model, data, ckpt_path="epochs/epoch=0.ckpt", verbose=False)
     assert model.predict_quantiles(NEW).equal(first.predict_quantiles(NEW))
     assert_exactly_calibrated(model, *next(iter(data.calibration_dataloader())))
@@ -256,17 +258,18 @@ def test_patience_counts_epochs(settings, epochs):
 @pytest.mark.parametrize("limits", [{"max_epochs": 2}, {"max_epochs": None, "max_steps": 9}])
 def test_a_loader_may_have_no_length(limits):
     x = torch.rand(400, 2)
+    y = x.sum(1) + torch.randn(400) / 10
 
     class Stream(IterableDataset):
         def __iter__(self):
-            return zip(x[:300], x[:300].sum(1), strict=True)
+            return zip(x[:300], y[:300], strict=True)
 
     data = LightningDataModule.from_datasets(Stream(), batch_size=50)
-    data.calibration_dataloader = partial(DataLoader, TensorDataset(x[300:], x[300:].sum(1)), 30)
+    data.calibration_dataloader = partial(DataLoader, TensorDataset(x[300:], y[300:]), 30)
     model, trainer = small(), trainer_with(CIRCalibration(), **limits)
     trainer.fit(model, data)
     assert trainer.global_step == limits.get("max_steps", 12)
-    assert_exactly_calibrated(model, x[300:], x[300:].sum(1))
+    assert_exactly_calibrated(model, x[300:], y[300:])
 
 
 @pytest.mark.parametrize("rows", [30, 300])
