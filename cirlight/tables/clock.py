@@ -1,7 +1,7 @@
 """The step between the times of a series, and each time's number in steps."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -24,6 +24,7 @@ class Clock:
         months: The step in months, if it is a number of them.
         weekdays: For business days, which days count, from Monday: "1111100".
         zone: The time zone that the column had, if any.
+        working_day: "first" or "last", if each time is that working day of its month.
     """
 
     dated: bool
@@ -32,6 +33,7 @@ class Clock:
     months: int = 0
     weekdays: str = ""
     zone: str = ""
+    working_day: str = ""
 
     @classmethod
     def of(cls, times: np.ndarray, series: np.ndarray, dated: bool, zone: str) -> "Clock":
@@ -50,7 +52,8 @@ class Clock:
                 abs(step / (months * MONTH) - 1) < 0.09
                 and abs(phases - phases.round()).max() < 0.15
             ):
-                return cls(dated, months * MONTH, origin, months, zone=zone)
+                clock = cls(dated, months * MONTH, origin, months, zone=zone)
+                return replace(clock, working_day=_working_day(clock._days(np.unique(times))))
         for unit in (1, 1 / 24, 1 / 1440, 1 / 86_400):
             if abs(round(step / unit) * unit / step - 1) < 0.01:
                 step = round(step / unit) * unit
@@ -71,6 +74,10 @@ class Clock:
         if self.weekdays:
             days = np.rint(times - self.origin % 1).astype("M8[D]")
             later = np.busday_offset(days, count, "forward", self.weekdays)
+            return self._offset(times, pl.Series((later - days).astype(np.int64)), "d")
+        if self.working_day:
+            days = self._days(times)
+            later = _in_month(days.astype("M8[M]") + count * self.months, self.working_day)
             return self._offset(times, pl.Series((later - days).astype(np.int64)), "d")
         if self.months:
             return self._offset(times, pl.Series([count * self.months] * len(times)), "mo")
@@ -130,6 +137,9 @@ class Clock:
         night, weekend = (at.hour() + 1) % 24 <= 4, at.weekday() >= 5
         return (night & weekend & at.month().is_in([2, 3, 4, 9, 10, 11])).to_numpy()
 
+    def _days(self, times: np.ndarray) -> np.ndarray:
+        return self._moments(times).dt.date().to_numpy()
+
     def _moments(self, times: np.ndarray) -> pl.Series:
         moments = pl.Series(np.rint(times * 86_400_000).astype(np.int64) * 1000).cast(pl.Datetime)
         if self.zone:
@@ -142,3 +152,18 @@ class Clock:
         if unit == "mo" and self._moments(np.array([self.origin])).dt.day().item() >= 28:
             later = later.dt.month_end().zip_with(moments == moments.dt.month_end(), later)
         return later.dt.epoch("us").to_numpy() / _DAY_MICROS
+
+
+def _in_month(months: np.ndarray, working_day: str) -> np.ndarray:
+    if working_day == "first":
+        return np.busday_offset(months.astype("M8[D]"), 0, "forward")
+    return np.busday_offset((months + 1).astype("M8[D]"), -1, "forward")
+
+
+def _working_day(days: np.ndarray) -> str:
+    """Holidays move a few of the days, but none falls on a weekend."""
+    for which in ("first", "last"):
+        usual = days == _in_month(days.astype("M8[M]"), which)
+        if np.is_busday(days).all() and usual.mean() > 0.7:
+            return which
+    return ""

@@ -229,6 +229,8 @@ def zoned(start, count, step):
 CALENDARS = {
     "month starts": (pd.date_range("2010-01-01", periods=63, freq="MS"), "1 month"),
     "month ends": (pd.date_range("2010-03-31", periods=63, freq="ME"), "1 month"),
+    "first working days": (pd.date_range("2010-06-01", periods=63, freq="BMS"), "1 month"),
+    "last working days": (pd.date_range("2010-04-01", periods=63, freq="BME"), "1 month"),
     "quarters": (pd.date_range("2000-01-01", periods=63, freq="QS"), "3 months"),
     "four weeks": (pd.date_range("2010-01-04", periods=63, freq="28D"), "4 weeks"),
     "business days": (pd.bdate_range("2024-01-01", periods=62), "1 business day"),
