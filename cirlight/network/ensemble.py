@@ -37,7 +37,7 @@ MEMBERS = (
     Member(0.0, 0.1, 0.25, ramp_gain=0.12, value_gain=0.8, logarithmic=True),
     Member(0.05, 0.5, 0.1, ramp_gain=0.03, value_gain=1.5, logarithmic=False),
 )
-LEARNING_RATE = 0.008
+LEARNING_RATE = 0.012
 # A member learns this many bins, whose ends are its knots. The edges are read off between them.
 KNOTS = 24
 # The most that a row's levels are stretched or squeezed, as normal scores.
@@ -68,7 +68,7 @@ class Ensemble(Constants):
         constants |= {"blend": torch.ones(len(MEMBERS), 1, 1) / len(MEMBERS)}
         constants |= {"spreads": torch.arange(3.0), "warps": torch.zeros(3)}
 
-        hidden = hidden or 16 * min(10, max(6, round(6 * (len(y) / 2000) ** 0.18)))
+        hidden = hidden or 16 * min(10, max(6, round(6 * (len(y) / 2000) ** 0.11)))
         sizes = [len(constants["groups"]), hidden, hidden, KNOTS + 2]
         weights = {"gain": torch.ones(len(MEMBERS), 1, int(constants["groups"].max()) + 1)}
         for i, (matrix, bias) in enumerate([(1, 1), (1, 1), (0.1, 0)]):

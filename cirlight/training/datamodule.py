@@ -141,7 +141,7 @@ class TabularDataModule(LightningDataModule):
         self.dialect = Dialect(encoding, separator, decimal, header, day_first, sheet, words)
         self._table: SplitTable | None = None
         self._agreed_seed: int | None = None
-        self._token, self.least_batch = "", 1
+        self._token, self.batch_rule = "", default_batch_size
         self.use_schema(None)
 
     def use_schema(
@@ -194,8 +194,7 @@ class TabularDataModule(LightningDataModule):
         table, trainer = self.table, self.trainer
         x, y = table.learning("training")
         rows = table.cache.rows if table.cache else len(y)
-        size = max(self.least_batch, default_batch_size(rows))
-        size = size if self._batch_size is None else self._batch_size
+        size = self.batch_rule(rows) if self._batch_size is None else self._batch_size
         if size == 0 and table.cache:
             raise InputError("The table is too large to be one batch. Give --data.batch_size 4096.")
         rank, world = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)

@@ -19,8 +19,6 @@ from cirlight.training.hooks import callbacks_of
 VALIDATIONS = 20
 # In rows times weights.
 SMALL_STEP = 10**8
-# A fit of the planned length takes batches of at least this many rows.
-PLANNED_BATCH = 128
 
 
 class Plan(NamedTuple):

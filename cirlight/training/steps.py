@@ -18,12 +18,13 @@ from cirlight.network import paper
 from cirlight.network.ensemble import Ensemble
 from cirlight.network.mlp import Network
 from cirlight.network.paper import PaperNetwork
+from cirlight.network.schedule import planned_batch
 from cirlight.training import preparation
+from cirlight.training.batches import default_batch_size
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.hooks import callbacks_of, own_datamodule
 from cirlight.training.monitoring import Monitor, estimate
 from cirlight.training.recipe import (
-    PLANNED_BATCH,
     EarlySetup,
     OneThread,
     Patience,
@@ -99,7 +100,7 @@ class Steps(LightningModule):
                 if model.built
                 else model.shape.recipe != "paper"
             )
-            data.least_batch = PLANNED_BATCH if planned and ensemble else 1
+            data.batch_rule = planned_batch if planned and ensemble else default_batch_size
         self._plan = preparation.start(trainer, model, self.declared, self.hparams)
         self._mean_weight = preparation.mean_weight(trainer)
         if planned:
