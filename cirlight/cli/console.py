@@ -7,8 +7,8 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, NoReturn, TextIO
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import Any, NoReturn, TextIO, cast
 
 from tqdm import tqdm
 
@@ -38,8 +38,9 @@ def reporting() -> Iterator[None]:
     terminate = signal.signal(signal.SIGTERM, _stop)
     interrupt = signal.signal(signal.SIGINT, _stop)
     os.environ[COMMAND_LINE] = "1"
+    out, err = (cast(TextIO, _Outlet(stream)) for stream in (sys.stdout, sys.stderr))
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), redirect_stdout(out), redirect_stderr(err):
             warnings.filterwarnings("ignore", _WARNINGS)
             warnings.simplefilter("always", CirlightWarning)
             warnings.showwarning = printer.warn
@@ -119,6 +120,33 @@ class _Printer(logging.Handler):
         if str(message) not in self._warned:
             self._warned.add(str(message))
             say(f"Warning: {message}", error=True)
+
+
+class _Outlet:
+    """A stream whose reader may leave early, as `head` does. The command still does its work."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
+
+    def write(self, text: str) -> int:
+        with self._discarding():
+            self.stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._discarding():
+            self.stream.flush()
+
+    @contextmanager
+    def _discarding(self) -> Iterator[None]:
+        try:
+            yield
+        except BrokenPipeError:
+            with open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), self.stream.fileno())
 
 
 def _worth_saying(record: logging.LogRecord) -> bool:

@@ -1,12 +1,14 @@
 import os
 import shlex
 import signal
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import pytest
 from lightning.pytorch import Callback
 
 from cirlight import CIRRegressor
+from cirlight.__main__ import main
 from tests.support import SMALL, homes
 
 
@@ -55,3 +57,15 @@ def test_an_interrupted_fit_prints_commands_that_work(number, cli):
     assert (
         CIRRegressor.load_from_checkpoint("model.ckpt").predict_interval(homes(2)).isfinite().all()
     )
+
+
+@pytest.mark.parametrize("redirect", [redirect_stdout, redirect_stderr])
+def test_a_fit_goes_on_when_its_reader_has_left(redirect, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    homes(500).write_csv("homes.csv")
+    reading, writing = os.pipe()
+    os.close(reading)
+    words = ["fit", "--data.path", "homes.csv", "--data.target", "price", *map(str, SMALL)]
+    with open(writing, "w") as pipe, redirect(pipe):
+        main([*words, "--trainer.enable_progress_bar", "true", "--output", "model.ckpt"])
+    assert CIRRegressor.load_from_checkpoint("model.ckpt").head.alpha == 0.1
