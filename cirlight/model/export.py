@@ -8,6 +8,7 @@ from contextlib import redirect_stdout
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -65,7 +66,9 @@ class Program(nn.Module):
     def forward(self, features: Tensor) -> tuple[Tensor, ...]:
         model = self.model
         for number in model.schema.missing_numbers:
-            features = features.masked_fill((features == number) & self.measured, torch.nan)
+            # As a tensor: the ONNX exporter would round a plain number to float32.
+            missing = (features == features.new_tensor(number)) & self.measured
+            features = features.masked_fill(missing, torch.nan)
         edges, groups = model(features), groups_of(model.schema, features)
         if groups is None:
             threshold = Threshold(self._span[0], self.sizes, self._span)
@@ -94,16 +97,14 @@ def export(model: IntervalModel, path: str) -> None:
     with (
         warnings.catch_warnings(action="ignore", category=FutureWarning),
         redirect_stdout(io.StringIO()),
+        np.errstate(over="ignore"),  # a cap at the largest float64 becomes infinity, harmlessly
     ):
         exported = torch.export.export(program, (example,), dynamic_shapes=shapes)
         for node in exported.graph.nodes:
             node.meta.pop("stack_trace", None)  # it holds this machine's paths
         names = ["bounds", "median", "pieces"][: len(exported.graph_signature.user_outputs)]
         if onnx:
-            converted = torch.onnx.export(exported, output_names=names, verbose=False)
-            assert converted is not None
-            converted.model.metadata_props.update({k: json.dumps(v) for k, v in described.items()})
-            buffer.write(converted.model_proto.SerializeToString())
+            buffer.write(_as_onnx(exported, names, described))
         else:
             torch.export.save(
                 exported, buffer, extra_files={"cirlight.json": json.dumps(described)}
@@ -115,6 +116,21 @@ def export(model: IntervalModel, path: str) -> None:
         f"Input: {described['dtype']} rows of {listed(schema.names, 20)}\n"
         f"Outputs: {', '.join(names)}"
     )
+
+
+def _as_onnx(
+    exported: torch.export.ExportedProgram, names: list[str], described: dict[str, Any]
+) -> bytes:
+    from onnxscript import optimizer
+
+    # The full optimiser takes a constant near 0 for 0, which moves a target in tiny units.
+    converted = torch.onnx.export(exported, output_names=names, verbose=False, optimize=False)
+    assert converted is not None
+    optimizer.inline(converted.model)
+    optimizer.fold_constants(converted.model)
+    optimizer.remove_unused_nodes(converted.model)
+    converted.model.metadata_props.update({k: json.dumps(v) for k, v in described.items()})
+    return converted.model_proto.SerializeToString()
 
 
 def describe(model: IntervalModel) -> dict[str, Any]:

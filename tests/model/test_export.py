@@ -11,6 +11,10 @@ import torch
 
 from tests.support import fit, homes
 
+# Numbers that float32 cannot hold. The missing one is the first area that is predicted.
+FAR = {"lower_bound": 1.7e12 + 20, "upper_bound": 1.7e12 + 600.5}
+FAR["data"] = {"missing": [1.7e12 + homes(60, 1)["area"][0]]}
+
 
 def matrix(rows, described):
     """The input, built from the stored description alone, as a server would."""
@@ -25,18 +29,17 @@ def matrix(rows, described):
 
 
 @pytest.mark.parametrize(
-    ("settings", "offset", "flags"),
+    ("settings", "scale", "offset", "flags"),
     [
-        ({}, 0, []),
-        ({"group_by": "town", "lower_bound": 0.1}, 0, ["--alpha", 0.3]),
-        ({"method": "cir_set"}, 0, []),
-        ({"method": "cqr", "recipe": "paper"}, 0, []),
-        ({"rate": 0.0}, 1.7e12, []),
+        ({"group_by": "town", "lower_bound": 0.1}, 1, 0, ["--alpha", 0.3]),
+        ({"method": "cqr", "recipe": "paper"}, 1, 0, []),
+        ({"method": "cir_set", "rate": 0.0, **FAR}, 1, 1.7e12, []),
+        ({}, 1e-12, 0, []),
     ],
 )
-def test_onnxruntime_agrees(settings, offset, flags, cli):
+def test_onnxruntime_agrees(settings, scale, offset, flags, cli):
     def table(rows, seed):
-        return homes(rows, seed).drop("id").with_columns(pl.col("area", "price") + offset)
+        return homes(rows, seed).drop("id").with_columns(pl.col("area", "price") * scale + offset)
 
     model, _ = fit(table(900, 0), "price", output="model.ckpt", epochs=4, **settings)
     result = cli("export", "--ckpt_path", "model.ckpt", "--output", "model.onnx", *flags)
@@ -53,7 +56,7 @@ def test_onnxruntime_agrees(settings, offset, flags, cli):
         with warnings.catch_warnings(action="ignore"):
             expected = model.predict_interval(some, stored["alpha"]).numpy()
         bounds = session.run(None, {"features": matrix(some, stored)})[0]
-        np.testing.assert_allclose(bounds - offset, expected - offset, rtol=1e-4, atol=1e-3)
+        np.testing.assert_allclose(bounds - offset, expected - offset, rtol=1e-4, atol=1e-3 * scale)
 
 
 def test_a_torch_program_agrees(cli, trained, model):
