@@ -11,7 +11,7 @@ run: $(VENV)/.ready
 	@cat runs/intervals.csv
 
 test: $(VENV)/.ready
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .
