@@ -9,6 +9,7 @@ import pytest
 
 import cirlight
 from cirlight.cli import help
+from cirlight.network import schedule
 from tests.support import ROOT, SMALL, homes, python
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,8 +21,9 @@ def blocks(page):
 
 @pytest.mark.filterwarnings("ignore::cirlight.errors.CirlightWarning")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
-def test_examples(page, cli):
-    """A page's `sh` and Python blocks run in turn. The commands fit a small network."""
+def test_examples(page, cli, monkeypatch):
+    """A page's `sh` and Python blocks run in turn, with short fits."""
+    monkeypatch.setattr(schedule, "planned_epochs", lambda *_: 4)
     for name, seed in (("homes.csv", 0), ("new.csv", 1), ("recent.csv", 2)):
         homes(400, seed).write_csv(name)
     hours = np.arange(900)

@@ -13,7 +13,7 @@ from tests.support import SMALL, homes, python
 TWO = ("--trainer.accelerator", "cpu", "--trainer.devices", 2, "--trainer.strategy")
 
 
-def in_two(*words, strategy="ddp"):
+def in_two(*words, strategy):
     result = python("-m", "cirlight", *words, *TWO, strategy)
     assert result.status == 0, result.err
     assert "Warning" not in result.err
@@ -39,25 +39,42 @@ def test_fit(strategy, cli):
     torch.testing.assert_close(state("two.ckpt"), state("one.ckpt"), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize(
-    ("command", "suffix"), [("predict", ".csv"), ("test", ".json"), ("calibrate", ".ckpt")]
-)
-def test_the_other_commands(command, suffix, cli, trained):
+IN_TURN = """
+import json, sys
+from cirlight.__main__ import main
+
+for words in json.loads(sys.argv[1]):
+    main(words)
+"""
+
+
+def test_the_other_commands(cli, trained):
+    """They share one pair of processes, which take long to start."""
     homes(2 * 16_384 + 7, seed=3).write_parquet("rows.parquet")
-    words = [command, "--ckpt_path", trained / "model.ckpt", "--data.path", "rows.parquet"]
-    words += ["--trainer.logger", "false"]
-    two, one = in_two(*words, "--output", f"two{suffix}"), cli(*words, "--output", f"one{suffix}")
-    assert two.out.replace("two.", "one.").endswith(one.out)
-    assert two.out.count("32,775") == 1
-    if command == "predict":
-        assert pl.read_csv("two.csv").equals(pl.read_csv("one.csv"))
-    elif command == "test":
-        assert json.loads(Path("two.json").read_text()) == json.loads(Path("one.json").read_text())
-    else:
-        torch.testing.assert_close(state("two.ckpt"), state("one.ckpt"), rtol=0, atol=0)
+    files = ["--ckpt_path", str(trained / "model.ckpt"), "--data.path", "rows.parquet"]
+    suffixes = {"predict": ".csv", "test": ".json", "calibrate": ".ckpt"}
+
+    def commands(name, *flags):
+        return [
+            [command, *files, "--trainer.logger", "false", "--output", name + suffix, *flags]
+            for command, suffix in suffixes.items()
+        ]
+
+    Path("in_turn.py").write_text(IN_TURN)
+    two = python("in_turn.py", json.dumps(commands("two", *map(str, TWO), "ddp")))
+    assert (two.status, "Warning" in two.err) == (0, False), two.err
+    for words in commands("one"):
+        one = cli(*words)
+        assert (one.status, one.out in two.out.replace("two.", "one.")) == (0, True)
+    assert two.out.count("32,775") == len(suffixes)
+    assert pl.read_csv("two.csv").equals(pl.read_csv("one.csv"))
+    assert json.loads(Path("two.json").read_text()) == json.loads(Path("one.json").read_text())
+    torch.testing.assert_close(state("two.ckpt"), state("one.ckpt"), rtol=0, atol=0)
 
 
 SPAWNED = """
+import gc
+gc.disable()  # each of five processes starts sooner
 from lightning.pytorch import Trainer
 from cirlight import CIRCalibration, CIRRegressor, TabularDataModule
 
