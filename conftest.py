@@ -23,6 +23,10 @@ torch.set_num_threads(1)
 gc.set_threshold(100_000)  # each full sweep walks a million objects of torch and Lightning
 
 
+def pytest_sessionfinish():
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def isolated(tmp_path, monkeypatch):
     """Each test is seeded, and runs in a folder of its own."""

@@ -36,14 +36,14 @@ def test_examples(page, cli, monkeypatch):
         ("month_after", 800, 900),
     ):
         rentals[first:end].write_csv(f"{name}.csv")
-    names = {}
+    names, quick = {}, [*SMALL, "--trainer.logger", "false"]
     for language, text in blocks(page):
         if language == "python":
             exec(text, names)
             continue
         for line in text.replace("\\\n", " ").splitlines():
             _, *words = shlex.split(line, comments=True)
-            result = cli(*words, *(SMALL if words[0] == "fit" else ()))
+            result = cli(*words, *(quick if words[0] == "fit" else ()))
             assert result.status == 0, result.err
 
 

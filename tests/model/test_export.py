@@ -31,10 +31,9 @@ def matrix(rows, described):
 @pytest.mark.parametrize(
     ("settings", "scale", "offset", "flags"),
     [
-        ({"group_by": "town", "lower_bound": 0.1}, 1, 0, ["--alpha", 0.3]),
+        ({"group_by": "town", "lower_bound": 1e-13}, 1e-12, 0, ["--alpha", 0.3]),
         ({"method": "cqr", "recipe": "paper"}, 1, 0, []),
         ({"method": "cir_set", "rate": 0.0, **FAR}, 1, 1.7e12, []),
-        ({}, 1e-12, 0, []),
     ],
 )
 def test_onnxruntime_agrees(settings, scale, offset, flags, cli):

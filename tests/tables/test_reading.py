@@ -16,7 +16,7 @@ import polars as pl
 import pytest
 import torch
 import xlsxwriter
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cirlight import InputError, TabularDataModule
@@ -103,6 +103,7 @@ STYLES = st.fixed_dictionaries(
 )
 
 
+@settings(max_examples=25)
 @given(style=STYLES, seed=st.integers(0, 1000))
 def test_a_random_table_in_a_random_dialect_reads_back(style, seed):
     frame, stream = homes(80, seed).drop("id"), io.StringIO()

@@ -10,35 +10,9 @@ import torch
 from cirlight import CIRRegressor
 from tests.support import SMALL, homes, python
 
-TWO = ("--trainer.accelerator", "cpu", "--trainer.devices", 2, "--trainer.strategy")
-
-
-def in_two(*words, strategy):
-    result = python("-m", "cirlight", *words, *TWO, strategy)
-    assert result.status == 0, result.err
-    assert "Warning" not in result.err
-    return result
-
-
-def state(path):
-    return CIRRegressor.load_from_checkpoint(path).state_dict()
-
-
-@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
-def test_fit(strategy, cli):
-    homes(1001).write_csv("homes.csv")
-    data = ["--data.path", "homes.csv", "--data.target", "price", "--data.calibration_size", 333]
-    settings = ["--model.group_by", "town", "--model.confidence", 0.9, "--output", "two.ckpt"]
-    result = in_two("fit", *data, *SMALL, *settings, strategy=strategy)
-    said = result.out + result.err
-    assert said.count("Calibrated for 90% on 333 rows") == 1
-    assert said.count("On 100 held-out rows") == 1
-    assert (
-        cli("calibrate", "--ckpt_path", "two.ckpt", *data[:2], "--output", "one.ckpt").status == 0
-    )
-    torch.testing.assert_close(state("two.ckpt"), state("one.ckpt"), rtol=0, atol=0)
-
-
+TWO = ["--trainer.accelerator", "cpu", "--trainer.devices", "2", "--trainer.strategy"]
+DATA = ["--data.path", "homes.csv", "--data.target", "price", "--data.calibration_size", "333"]
+FIT = ["fit", *DATA, *map(str, SMALL), "--model.group_by", "town", "--model.confidence", "0.9"]
 IN_TURN = """
 import json, sys
 from cirlight.__main__ import main
@@ -48,28 +22,50 @@ for words in json.loads(sys.argv[1]):
 """
 
 
-def test_the_other_commands(cli, trained):
+def same_state(*paths):
+    states = (CIRRegressor.load_from_checkpoint(path).state_dict() for path in paths)
+    torch.testing.assert_close(*states, rtol=0, atol=0)
+
+
+def check_fit(result, cli):
+    assert (result.status, "Warning" in result.err) == (0, False), result.err
+    said = result.out + result.err
+    assert said.count("Calibrated for 90% on 333 rows") == 1
+    assert said.count("On 100 held-out rows") == 1
+    again = cli("calibrate", "--ckpt_path", "fit.ckpt", *DATA[:2], "--output", "again.ckpt")
+    assert again.status == 0
+    same_state("fit.ckpt", "again.ckpt")
+
+
+def test_a_spawned_fit(cli):
+    homes(1001).write_csv("homes.csv")
+    check_fit(python("-m", "cirlight", *FIT, "--output", "fit.ckpt", *TWO, "ddp_spawn"), cli)
+
+
+def test_each_command_under_ddp(cli, trained):
     """They share one pair of processes, which take long to start."""
+    homes(1001).write_csv("homes.csv")
     homes(2 * 16_384 + 7, seed=3).write_parquet("rows.parquet")
     files = ["--ckpt_path", str(trained / "model.ckpt"), "--data.path", "rows.parquet"]
     suffixes = {"predict": ".csv", "test": ".json", "calibrate": ".ckpt"}
 
-    def commands(name, *flags):
+    def commands(name):
         return [
-            [command, *files, "--trainer.logger", "false", "--output", name + suffix, *flags]
+            [command, *files, "--trainer.logger", "false", "--output", name + suffix]
             for command, suffix in suffixes.items()
         ]
 
     Path("in_turn.py").write_text(IN_TURN)
-    two = python("in_turn.py", json.dumps(commands("two", *map(str, TWO), "ddp")))
-    assert (two.status, "Warning" in two.err) == (0, False), two.err
+    turns = [[*FIT, "--output", "fit.ckpt"], *commands("two")]
+    two = python("in_turn.py", json.dumps([[*words, *TWO, "ddp"] for words in turns]))
+    check_fit(two, cli)
     for words in commands("one"):
         one = cli(*words)
         assert (one.status, one.out in two.out.replace("two.", "one.")) == (0, True)
     assert two.out.count("32,775") == len(suffixes)
     assert pl.read_csv("two.csv").equals(pl.read_csv("one.csv"))
     assert json.loads(Path("two.json").read_text()) == json.loads(Path("one.json").read_text())
-    torch.testing.assert_close(state("two.ckpt"), state("one.ckpt"), rtol=0, atol=0)
+    same_state("two.ckpt", "one.ckpt")
 
 
 SPAWNED = """
