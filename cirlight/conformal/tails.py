@@ -45,5 +45,4 @@ def quantile(edges: Tensor, level: Fraction) -> Tensor:
     if part == 0:
         return edges[:, index]
     left, right = edges[:, index], edges[:, index + 1]
-    shares = edges.new_tensor([float(1 - part), float(part)])  # ONNX keeps a tensor's digits
-    return (left * shares[0] + right * shares[1]).maximum(left).minimum(right)
+    return (left * float(1 - part) + right * float(part)).maximum(left).minimum(right)

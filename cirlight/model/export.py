@@ -8,9 +8,9 @@ from contextlib import redirect_stdout
 from importlib.util import find_spec
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from cirlight.common.files import replacing
 from cirlight.conformal.choice import NO_GROUP
@@ -24,6 +24,25 @@ from cirlight.tables.schema import UNSEEN
 # Another runtime rounds otherwise. Where many rows tie with the threshold, that would cost all of
 # them a bin, so a tied threshold is raised by this share.
 TIE_SLACK = 1e-3
+
+
+class _ExactNumbers(TorchFunctionMode):
+    """Makes tensors of the plain numbers that meet float64: ONNX's would be rounded to float32."""
+
+    OPERATIONS = frozenset(
+        ["add", "sub", "mul", "div", "eq", "ne", "lt", "le", "gt", "ge", "clamp"]
+    )
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        name, first = func.__name__.strip("_"), args[0] if args else None
+        if name in self.OPERATIONS and getattr(first, "dtype", None) == torch.float64:
+
+            def exact(value: Any) -> Any:
+                return args[0].new_tensor(value) if isinstance(value, int | float) else value
+
+            args, kwargs = [*map(exact, args)], {k: exact(v) for k, v in kwargs.items()}
+        return func(*args, **kwargs)
 
 
 class Program(nn.Module):
@@ -64,11 +83,13 @@ class Program(nn.Module):
         self.register_buffer("sizes", _with_slack(fitted.scores, steps, sizes))
 
     def forward(self, features: Tensor) -> tuple[Tensor, ...]:
+        with _ExactNumbers():
+            return self._outputs(features)
+
+    def _outputs(self, features: Tensor) -> tuple[Tensor, ...]:
         model = self.model
         for number in model.schema.missing_numbers:
-            # As a tensor: the ONNX exporter would round a plain number to float32.
-            missing = (features == features.new_tensor(number)) & self.measured
-            features = features.masked_fill(missing, torch.nan)
+            features = features.masked_fill((features == number) & self.measured, torch.nan)
         edges, groups = model(features), groups_of(model.schema, features)
         if groups is None:
             threshold = Threshold(self._span[0], self.sizes, self._span)
@@ -97,7 +118,6 @@ def export(model: IntervalModel, path: str) -> None:
     with (
         warnings.catch_warnings(action="ignore", category=FutureWarning),
         redirect_stdout(io.StringIO()),
-        np.errstate(over="ignore"),  # a cap at the largest float64 becomes infinity, harmlessly
     ):
         exported = torch.export.export(program, (example,), dynamic_shapes=shapes)
         for node in exported.graph.nodes:

@@ -71,11 +71,7 @@ class TargetRange:
         return self._clip(bounds)
 
     def _clip(self, values: Tensor) -> Tensor:
-        if self.lower is self.upper is None:
-            return values
-        # As tensors: the ONNX exporter would round plain numbers to float32.
-        low, high = (values.new_tensor(limit) for limit in self._limits)
-        return values.clamp(low, high)
+        return values if self.lower is self.upper is None else values.clamp(self.lower, self.upper)
 
     @property
     def _limits(self) -> tuple[float, float]:
