@@ -24,7 +24,7 @@ gc.set_threshold(100_000)  # each full sweep walks a million objects of torch an
 
 
 def pytest_sessionfinish():
-    gc.freeze()
+    gc.freeze()  # spares the sweeps at exit
 
 
 @pytest.fixture(autouse=True)

@@ -60,8 +60,7 @@ def test_an_interrupted_fit_prints_commands_that_work(number, cli):
 
 
 @pytest.mark.parametrize("redirect", [redirect_stdout, redirect_stderr])
-def test_a_fit_goes_on_when_its_reader_has_left(redirect, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_a_fit_goes_on_when_its_reader_has_left(redirect):
     homes(500).write_csv("homes.csv")
     reading, writing = os.pipe()
     os.close(reading)

@@ -31,7 +31,8 @@ def matrix(rows, described):
 @pytest.mark.parametrize(
     ("settings", "scale", "offset", "flags"),
     [
-        ({"group_by": "town", "lower_bound": 1e-13}, 1e-12, 0, ["--alpha", 0.3]),
+        ({}, 1e-12, 0, []),
+        ({"group_by": "town", "lower_bound": 0.1}, 1, 0, ["--alpha", 0.3]),
         ({"method": "cqr", "recipe": "paper"}, 1, 0, []),
         ({"method": "cir_set", "rate": 0.0, **FAR}, 1, 1.7e12, []),
     ],
