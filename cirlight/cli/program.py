@@ -1,5 +1,6 @@
 """The LightningCLI: its flags, and the checks that come before any work."""
 
+import atexit
 import os
 import sys
 from collections.abc import Callable
@@ -31,7 +32,7 @@ from cirlight.model import checkpoint
 from cirlight.model.forecasting import other_columns
 from cirlight.training.calibration import CIRCalibration
 from cirlight.training.datamodule import TabularDataModule, as_list
-from cirlight.training.processes import run_everywhere
+from cirlight.training.processes import disconnect, run_everywhere
 from cirlight.training.regressor import CIRRegressor
 
 # These --data flags can take effect only in a fit.
@@ -232,6 +233,7 @@ class CirlightCLI(LightningCLI):
             (self._fit if self.command == "fit" else self._use_model)()
         except MisconfigurationException as error:
             raise InputError(str(error)) from error
+        atexit.register(disconnect)
 
     def _use_model(self) -> None:
         flags, model, data, output = self.config, self.model, self.datamodule, self.config.output
@@ -246,7 +248,6 @@ class CirlightCLI(LightningCLI):
             return
         head, alpha = model.head, flags.get("alpha")
         alpha = None if alpha is None else typed_alpha(alpha)
-        head = model.head
         model.model.configure(
             alpha or head.alpha, flags.get("method") or head.method, head.confidence
         )

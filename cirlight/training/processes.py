@@ -1,5 +1,6 @@
 """Sharing work between the processes of a Lightning run, so that each row counts once."""
 
+import gc
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any, TypeVar
@@ -45,6 +46,13 @@ def shared_map(
 def run_everywhere(trainer: Trainer, work: Callable[[Trainer], None]) -> None:
     """Call `work` in each process that the trainer's strategy launches."""
     trainer.predict(_Job(work), dataloaders=range(1), return_predictions=False)
+
+
+def disconnect() -> None:
+    """End gloo's threads, which Lightning leaves: one that wakes as Python exits aborts it."""
+    if distributed.is_available() and distributed.is_initialized():
+        distributed.destroy_process_group()
+        gc.collect()  # a finished Trainer still holds the group
 
 
 class _Job(LightningModule):

@@ -14,11 +14,15 @@ TWO = ["--trainer.accelerator", "cpu", "--trainer.devices", "2", "--trainer.stra
 DATA = ["--data.path", "homes.csv", "--data.target", "price", "--data.calibration_size", "333"]
 FIT = ["fit", *DATA, *map(str, SMALL), "--model.group_by", "town", "--model.confidence", "0.9"]
 IN_TURN = """
-import json, sys
+import atexit, json, os, pathlib, sys
 from cirlight.__main__ import main
 
+threads = pathlib.Path("/proc/self/task").glob("*/comm")
+atexit.register(lambda: print(*(thread.read_text() for thread in threads)))
 for words in json.loads(sys.argv[1]):
     main(words)
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        print(end="\\f", flush=True)
 """
 
 
@@ -59,10 +63,12 @@ def test_each_command_under_ddp(cli, trained):
     turns = [[*FIT, "--output", "fit.ckpt"], *commands("two")]
     two = python("in_turn.py", json.dumps([[*words, *TWO, "ddp"] for words in turns]))
     check_fit(two, cli)
-    for words in commands("one"):
+    assert "gloo" not in two.out, "a thread that outlives Python can abort it"
+    for words, said in zip(commands("one"), two.out.split("\f")[1:-1], strict=True):
         one = cli(*words)
-        assert (one.status, one.out in two.out.replace("two.", "one.")) == (0, True)
-    assert two.out.count("32,775") == len(suffixes)
+        assert one.status == 0
+        assert said.replace("two.", "one.").endswith(one.out)
+        assert said.count("32,775") == 1
     assert pl.read_csv("two.csv").equals(pl.read_csv("one.csv"))
     assert json.loads(Path("two.json").read_text()) == json.loads(Path("one.json").read_text())
     same_state("two.ckpt", "one.ckpt")
