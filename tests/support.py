@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+import pytest
 
 ROOT = Path(__file__).parents[1]
 QUIET = {
@@ -82,3 +83,15 @@ def python(*words, **options):
     command = [sys.executable, *map(str, words)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
     return Result(done.returncode, done.stdout, done.stderr)
+
+
+def assert_within(old, new):
+    """Each key and figure of an older JSON report is in the newer one."""
+    if isinstance(old, dict):
+        for key in old:
+            assert_within(old[key], new[key])
+    elif isinstance(old, list):
+        for pair in zip(old, new, strict=True):
+            assert_within(*pair)
+    else:
+        assert new == (pytest.approx(old, rel=1e-4) if isinstance(old, float) else old)

@@ -1,4 +1,4 @@
-"""What the first release wrote and offered keeps working. Never rewrite the files in `stored`."""
+"""What release 28fc488 wrote and offered keeps working. Never rewrite the files in `stored`."""
 
 import inspect
 import json
@@ -13,6 +13,7 @@ import yaml
 
 import cirlight
 from cirlight import CIRRegressor, ConformalHead, QuantileLayer
+from tests.support import assert_within
 
 STORED = Path(__file__).parent / "stored" / "format-1"
 KINDS = ["plain", "groups", "sets", "paper", "digits", "limits"]
@@ -51,17 +52,6 @@ def test_it_calibrates_to_the_same_on_its_own_table(kind, cli):
 def test_the_report_keeps_its_keys_and_figures(cli):
     words = ["--ckpt_path", "groups.ckpt", "--data.path", "new.csv", "--output", "report.json"]
     assert cli("test", *words).status == 0
-
-    def assert_within(old, new):
-        if isinstance(old, dict):
-            for key in old:
-                assert_within(old[key], new[key])
-        elif isinstance(old, list):
-            for pair in zip(old, new, strict=True):
-                assert_within(*pair)
-        else:
-            assert new == (pytest.approx(old, rel=1e-4) if isinstance(old, float) else old)
-
     assert_within(*(json.loads(Path(name).read_text()) for name in ("groups.json", "report.json")))
 
 
