@@ -22,7 +22,7 @@ from benchmarks.methods import Held, head, methods, within_range
 from benchmarks.published import WIDTHS
 from cirlight import CIRRegressor, TabularDataModule
 from cirlight.common.files import replacing
-from cirlight.tables.synthetic import draw
+from cirlight.data.synthetic import draw
 
 ALPHA = 0.1
 RECIPE = yaml.safe_load((Path(__file__).parents[1] / "configs" / "paper.yaml").read_text())

@@ -31,7 +31,7 @@ def hush() -> None:
 
 def row_by_row() -> AbstractContextManager:
     """Within it, tables are split with no regard for copies, as the paper splits them."""
-    return mock.patch("cirlight.tables.repeats.originals", return_value=None)
+    return mock.patch("cirlight.data.repeats.originals", return_value=None)
 
 
 def fit(model: CIRRegressor, data: TabularDataModule, seed: int, **settings: Any) -> float:

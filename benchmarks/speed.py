@@ -23,8 +23,8 @@ from torch import Tensor
 from benchmarks import runs
 from cirlight import CIRRegressor, ConformalHead, TabularDataModule
 from cirlight.__main__ import main as command
-from cirlight.model.fitted import full_precision
-from cirlight.network.quantiles import levels
+from cirlight.model.interval_model import full_precision
+from cirlight.nn.quantiles import levels
 
 Rows = list[list[Any]]
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from cirlight.conformal.head import ConformalHead
     from cirlight.errors import CirlightWarning, InputError
     from cirlight.evaluation.metrics import Coverage, IntervalScore, MeanWidth, worst_slab_coverage
-    from cirlight.network.quantiles import QuantileLayer, pinball_loss
+    from cirlight.nn.quantiles import QuantileLayer, pinball_loss
     from cirlight.sklearn import IntervalRegressor
     from cirlight.training.calibration import CIRCalibration
     from cirlight.training.datamodule import TabularDataModule
@@ -27,9 +27,9 @@ _HOMES = {
     "IntervalRegressor": "sklearn",
     "IntervalScore": "evaluation.metrics",
     "MeanWidth": "evaluation.metrics",
-    "QuantileLayer": "network.quantiles",
+    "QuantileLayer": "nn.quantiles",
     "TabularDataModule": "training.datamodule",
-    "pinball_loss": "network.quantiles",
+    "pinball_loss": "nn.quantiles",
     "worst_slab_coverage": "evaluation.metrics",
 }
 # `from cirlight import *` must work without scikit-learn.

@@ -70,22 +70,22 @@ def warn(message: str) -> None:
 
 def note(message: str) -> None:
     """Say what was done, through the `cirlight` logger of each machine's first process."""
-    if os.environ.get("LOCAL_RANK", "0") == "0" and not is_hushed():
+    if os.environ.get("LOCAL_RANK", "0") == "0" and not notes_suppressed():
         _log.info(spoken(message))
 
 
 @contextmanager
-def hushed(really: bool = True) -> Iterator[None]:
+def suppress_notes(really: bool = True) -> Iterator[None]:
     """No notes from this thread. Warnings still come."""
-    token = _hushed.set(really or is_hushed())
+    token = _suppressed.set(really or notes_suppressed())
     try:
         yield
     finally:
-        _hushed.reset(token)
+        _suppressed.reset(token)
 
 
-def is_hushed() -> bool:
-    return _hushed.get()
+def notes_suppressed() -> bool:
+    return _suppressed.get()
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:
@@ -105,7 +105,7 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
-_hushed = ContextVar("hushed", default=False)
+_suppressed = ContextVar("suppress_notes", default=False)
 # Like Lightning, speak up by default unless the program has set up logging of its own.
 _log = logging.getLogger("cirlight")
 _log.setLevel(logging.INFO)

@@ -14,8 +14,8 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 
-from cirlight.errors import InputError, hushed, is_hushed, warn
-from cirlight.tables.formats.frames import to_frame
+from cirlight.errors import InputError, notes_suppressed, suppress_notes, warn
+from cirlight.io.formats.frames import to_frame
 from cirlight.training.calibration import CIRCalibration
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.regressor import CIRRegressor
@@ -274,7 +274,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
     @contextmanager
     def _quiet(self) -> Iterator[None]:
         """Notes and Lightning's remarks are held back. cirlight's warnings are not."""
-        with hushed(not self.verbose), warnings.catch_warnings():
+        with suppress_notes(not self.verbose), warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
             warnings.filterwarnings("ignore", ".*LeafSpec")
             yield
@@ -290,4 +290,4 @@ def _warn_of_trend(y: np.ndarray) -> None:
 
 
 for _name in _LOGGERS:
-    logging.getLogger(_name).addFilter(lambda _: not is_hushed())
+    logging.getLogger(_name).addFilter(lambda _: not notes_suppressed())

@@ -9,7 +9,7 @@ import pytest
 
 import cirlight
 from cirlight.cli import help
-from cirlight.network import schedule
+from cirlight.nn import schedule
 from tests.support import ROOT, SMALL, homes, python
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]

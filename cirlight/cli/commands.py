@@ -14,16 +14,15 @@ from cirlight.cli import prediction
 from cirlight.cli.console import overheard, row_bar
 from cirlight.cli.prediction import Process, Request
 from cirlight.common.files import replacing
+from cirlight.data.held_out import rows_to_test
 from cirlight.errors import note, warn
 from cirlight.evaluation import inspection
 from cirlight.evaluation.assessment import assess, assess_walk
 from cirlight.evaluation.report import Report
 from cirlight.evaluation.text import render, summary, warn_of_drift
-from cirlight.model import forecasting
-from cirlight.model.walking import check_lead
-from cirlight.tables import ordered
-from cirlight.tables.held_out import rows_to_test
-from cirlight.tables.timeline import Timeline
+from cirlight.timeseries import forecasting, ordered
+from cirlight.timeseries.backtest import check_lead
+from cirlight.timeseries.timeline import Timeline
 from cirlight.training import board, calibration
 from cirlight.training.batches import Batches
 from cirlight.training.datamodule import TabularDataModule

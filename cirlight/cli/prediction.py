@@ -10,14 +10,14 @@ from torch import Tensor
 from cirlight.cli import output as table_output
 from cirlight.cli.console import row_bar
 from cirlight.conformal.head import typed_alpha
+from cirlight.data.reader import Reader
 from cirlight.errors import InputError, note, percent
-from cirlight.model import forecasting
-from cirlight.model.fitted import IntervalModel
-from cirlight.model.layout import Layout
-from cirlight.model.walking import check_lead
-from cirlight.tables.dialect import Dialect
-from cirlight.tables.reader import Reader
-from cirlight.tables.timeline import Timeline
+from cirlight.io.dialect import Dialect
+from cirlight.model.interval_model import IntervalModel
+from cirlight.model.output_columns import Layout
+from cirlight.timeseries import forecasting
+from cirlight.timeseries.backtest import check_lead
+from cirlight.timeseries.timeline import Timeline
 
 # Rows per unit of work. It bounds the memory of the edges, however narrow the table is.
 PART_ROWS = 16_384

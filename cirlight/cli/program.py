@@ -14,7 +14,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from cirlight import __version__
+from cirlight import __version__, checkpoint
 from cirlight.cli import commands, console
 from cirlight.cli.arguments import Parser
 from cirlight.cli.help import COMMANDS
@@ -28,8 +28,7 @@ from cirlight.common.files import check_output
 from cirlight.conformal.families import METHODS
 from cirlight.conformal.head import typed_alpha
 from cirlight.errors import InputError
-from cirlight.model import checkpoint
-from cirlight.model.forecasting import other_columns
+from cirlight.timeseries.forecasting import other_columns
 from cirlight.training.calibration import CIRCalibration
 from cirlight.training.datamodule import TabularDataModule, as_list
 from cirlight.training.processes import disconnect, run_everywhere

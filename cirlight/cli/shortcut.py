@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
+from cirlight.checkpoint import open_model
 from cirlight.cli import prediction
 from cirlight.cli.names import names_in
 from cirlight.cli.output import SUFFIXES, check_suffix
 from cirlight.common.files import check_output
+from cirlight.data.reader import Reader
 from cirlight.errors import InputError
-from cirlight.model.checkpoint import open_model
-from cirlight.tables.reader import Reader
 
 # Set by torchrun, Lightning and SLURM for a run of several processes.
 _LAUNCHED = ("WORLD_SIZE", "LOCAL_RANK", "SLURM_NTASKS")

@@ -12,9 +12,9 @@ from cirlight.conformal.choice import effective_rows
 from cirlight.evaluation.metrics import covered, widths
 from cirlight.evaluation.report import Group, Outcome, Report, coverage
 from cirlight.model.checks import group_names, groups_of
-from cirlight.model.fitted import IntervalModel
-from cirlight.model.walking import Walk, check_lead
-from cirlight.tables.timeline import Timeline
+from cirlight.model.interval_model import IntervalModel
+from cirlight.timeseries.backtest import Walk, check_lead
+from cirlight.timeseries.timeline import Timeline
 
 NOMINAL = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cirlight.conformal.tails import median, quantile
-from cirlight.model.fitted import IntervalModel
+from cirlight.model.interval_model import IntervalModel
 
 # About this many rows go through the network in all. A wider table than this is passed over.
 BUDGET, MOST_COLUMNS = 30_000, 1000

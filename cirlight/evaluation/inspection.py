@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from cirlight.data.schema import COMPUTED, Column
 from cirlight.errors import counted, listed, percent
 from cirlight.evaluation.text import held_out, printable
-from cirlight.model.fitted import IntervalModel
-from cirlight.tables.schema import COMPUTED, Column
+from cirlight.model.interval_model import IntervalModel
 
 SHOWN_COLUMNS = 60
 

@@ -12,13 +12,13 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from cirlight.data.schema import Schema
 from cirlight.errors import percent
 from cirlight.evaluation.assessment import achieved_coverage
 from cirlight.evaluation.metrics import covered
 from cirlight.evaluation.report import Outcome, Report
 from cirlight.evaluation.text import number
-from cirlight.model.fitted import IntervalModel
-from cirlight.tables.schema import Schema
+from cirlight.model.interval_model import IntervalModel
 
 BAND, HIT, MISS = "#8fb8de", "#1d3557", "#d1495b"
 SHOWN_ROWS = 600

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from cirlight.conformal.choice import NO_GROUP
 from cirlight.conformal.head import ConformalHead
+from cirlight.data.schema import Schema
 from cirlight.errors import counted, note, warn
 from cirlight.model.ranges import Ranges, UnusualRows
-from cirlight.tables.schema import Schema
 
 _BEYOND = "the last known target is further back than the horizon"
 _NO_PAST = "the series has no earlier target"

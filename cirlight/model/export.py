@@ -16,10 +16,10 @@ from cirlight.common.files import replacing
 from cirlight.conformal.choice import NO_GROUP
 from cirlight.conformal.scores import Scores, Threshold
 from cirlight.conformal.tails import median
+from cirlight.data.schema import UNSEEN
 from cirlight.errors import InputError, listed, note
 from cirlight.model.checks import group_names, groups_of
-from cirlight.model.fitted import IntervalModel
-from cirlight.tables.schema import UNSEEN
+from cirlight.model.interval_model import IntervalModel
 
 # Another runtime rounds otherwise. Where many rows tie with the threshold, that would cost all of
 # them a bin, so a tied threshold is raised by this share.

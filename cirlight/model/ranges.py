@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cirlight.data import hashing
+from cirlight.data.schema import Schema
 from cirlight.errors import counted, listed, on_command_line, warn
-from cirlight.tables import hashing
-from cirlight.tables.schema import Schema
 
 # A value is well outside a column's range if it lies beyond it by this share of its length.
 MARGIN = 0.1

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cirlight.common.stats import inlier_range, needs_float64
 from cirlight.common.tensors import device_for
 from cirlight.errors import InputError, counted, note
-from cirlight.network.scales import needs_float64, tame_range
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class TargetRange:
 
 
 def note_wild_targets(y: Tensor) -> None:
-    low, high = tame_range(y := y.reshape(-1))
+    low, high = inlier_range(y := y.reshape(-1))
     if len(wild := y[(y < low) | (y > high)]):
         note(
             f"{counted(len(wild), 'training target')} of {len(y):,}, such as "

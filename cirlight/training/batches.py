@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from cirlight.model.fitted import BLOCK_ROWS
-from cirlight.tables.cache import Cache
+from cirlight.data.cache import Cache
+from cirlight.model.interval_model import BLOCK_ROWS
 
 
 class Batches:

@@ -9,8 +9,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from cirlight.evaluation.assessment import coverage_by_lead
 from cirlight.evaluation.report import Report
-from cirlight.model.fitted import IntervalModel
-from cirlight.tables.timeline import Timeline
+from cirlight.model.interval_model import IntervalModel
+from cirlight.timeseries.timeline import Timeline
 
 _FIGURES = ("coverage", "mean_width", "interval_score", "worst_slab_coverage", "cqr_mean_width")
 _LAYOUT = {

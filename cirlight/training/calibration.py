@@ -12,11 +12,11 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 
+from cirlight import checkpoint
 from cirlight.common.files import check_output
 from cirlight.conformal.head import ConformalHead
 from cirlight.errors import InputError
-from cirlight.model import checkpoint
-from cirlight.model.fitted import full_precision
+from cirlight.model.interval_model import full_precision
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.hooks import callbacks_of, own_datamodule, through_hooks
 from cirlight.training.monitoring import Monitor, diverged

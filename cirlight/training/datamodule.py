@@ -16,20 +16,21 @@ from cirlight.common import limits
 from cirlight.common.tensors import moved
 from cirlight.conformal.head import check_weighable
 from cirlight.conformal.inputs import ONE_TARGET
+from cirlight.data import held_out
+from cirlight.data.cache import Sharing
+from cirlight.data.fingerprint import Fingerprint
+from cirlight.data.inference import Roles
+from cirlight.data.reader import Reader
+from cirlight.data.schema import Schema
+from cirlight.data.split_table import SplitTable
+from cirlight.data.splits import Split, SplitConfig, check_size
+from cirlight.data.synthetic import synthetic
 from cirlight.errors import InputError, note
-from cirlight.model.fitted import BLOCK_ROWS
-from cirlight.tables import held_out, ordered
-from cirlight.tables.cache import Sharing
-from cirlight.tables.dialect import Dialect
-from cirlight.tables.fingerprint import Fingerprint
-from cirlight.tables.history import History
-from cirlight.tables.inference import Roles
-from cirlight.tables.reader import Reader
-from cirlight.tables.schema import Schema
-from cirlight.tables.split_table import SplitTable
-from cirlight.tables.splits import Split, Wish, check_size
-from cirlight.tables.synthetic import synthetic
-from cirlight.tables.timeline import Timeline
+from cirlight.io.dialect import Dialect
+from cirlight.model.interval_model import BLOCK_ROWS
+from cirlight.timeseries import ordered
+from cirlight.timeseries.history import History
+from cirlight.timeseries.timeline import Timeline
 from cirlight.training.batches import Batches, ShuffledBatches, default_batch_size
 
 
@@ -294,7 +295,7 @@ class TabularDataModule(LightningDataModule):
             )
 
     def _split(self, seed: int) -> SplitTable:
-        source, dialect, wish = self._source(seed), self.dialect, Wish(seed, *self._sizes)
+        source, dialect, wish = self._source(seed), self.dialect, SplitConfig(seed, *self._sizes)
         table = SplitTable.read(
             source, dialect, self._roles, wish, self._handed, self._trained_on, self._sharing()
         )

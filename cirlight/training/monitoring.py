@@ -13,7 +13,7 @@ from cirlight.evaluation import metrics
 from cirlight.evaluation.assessment import assess, assess_walk
 from cirlight.evaluation.importance import importance
 from cirlight.evaluation.text import HELD_OUT, summary, warn_of_drift
-from cirlight.model.fitted import BLOCK_ROWS, IntervalModel, full_precision
+from cirlight.model.interval_model import BLOCK_ROWS, IntervalModel, full_precision
 from cirlight.training import board
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.hooks import own_datamodule, through_hooks

@@ -9,17 +9,17 @@ from torch import Tensor
 
 from cirlight.common.tensors import CPU
 from cirlight.conformal.head import check_weighable
+from cirlight.data.schema import Schema
 from cirlight.errors import InputError, warn
-from cirlight.model.fitted import IntervalModel
+from cirlight.model.interval_model import IntervalModel
 from cirlight.model.target import TargetRange, note_wild_targets
-from cirlight.network.ensemble import Ensemble
-from cirlight.tables.history import History
-from cirlight.tables.schema import Schema
+from cirlight.nn.ensemble import Ensemble
+from cirlight.timeseries.history import History
 from cirlight.training.batches import Batches
+from cirlight.training.callbacks import Plan
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.hooks import changes_batches, own_datamodule, through_hooks
 from cirlight.training.processes import on_first_process
-from cirlight.training.recipe import Plan
 
 # Rows that are read from a loader with no length, which may have no end.
 STREAM_ROWS = 200_000

@@ -9,24 +9,25 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from cirlight import checkpoint
 from cirlight.common import limits
 from cirlight.conformal.head import ConformalHead, typed_alpha, unpad
 from cirlight.conformal.ranks import as_float
+from cirlight.data.reader import Reader
 from cirlight.errors import InputError
-from cirlight.model import checkpoint, forecasting
-from cirlight.model.fitted import IntervalModel
-from cirlight.model.layout import Layout
-from cirlight.model.migration import state_from_format_1
+from cirlight.legacy.format1 import state_from_format_1
+from cirlight.model.interval_model import IntervalModel
+from cirlight.model.output_columns import Layout
 from cirlight.model.target import TargetRange
-from cirlight.network import paper
-from cirlight.network.ensemble import LEARNING_RATE
-from cirlight.network.mlp import RECIPES, Shape
-from cirlight.tables.reader import Reader
+from cirlight.nn import paper
+from cirlight.nn.ensemble import LEARNING_RATE
+from cirlight.nn.mlp import RECIPES, Shape
+from cirlight.timeseries import forecasting
 from cirlight.training import preparation
-from cirlight.training.hooks import callbacks_of
-from cirlight.training.recipe import (
+from cirlight.training.callbacks import (
     RunningAverage,
 )
+from cirlight.training.hooks import callbacks_of
 from cirlight.training.steps import Steps
 
 # Settings that need no new scores.

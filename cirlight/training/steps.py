@@ -12,25 +12,25 @@ from cirlight.conformal.head import ConformalHead
 from cirlight.errors import InputError
 from cirlight.evaluation.metrics import Coverage, IntervalScore, MeanWidth
 from cirlight.model.checks import groups_of
-from cirlight.model.fitted import IntervalModel, full_precision
+from cirlight.model.interval_model import IntervalModel, full_precision
 from cirlight.model.target import TargetRange
-from cirlight.network import paper
-from cirlight.network.ensemble import Ensemble
-from cirlight.network.mlp import Network
-from cirlight.network.paper import PaperNetwork
-from cirlight.network.schedule import planned_batch
+from cirlight.nn import paper
+from cirlight.nn.ensemble import Ensemble
+from cirlight.nn.mlp import Network
+from cirlight.nn.paper import PaperNetwork
+from cirlight.nn.schedule import planned_batch
 from cirlight.training import preparation
 from cirlight.training.batches import default_batch_size
-from cirlight.training.datamodule import TabularDataModule
-from cirlight.training.hooks import callbacks_of, own_datamodule
-from cirlight.training.monitoring import Monitor, estimate
-from cirlight.training.recipe import (
+from cirlight.training.callbacks import (
     EarlySetup,
     OneThread,
     Patience,
     RunningAverage,
     one_cycle,
 )
+from cirlight.training.datamodule import TabularDataModule
+from cirlight.training.hooks import callbacks_of, own_datamodule
+from cirlight.training.monitoring import Monitor, estimate
 
 
 class Steps(LightningModule):

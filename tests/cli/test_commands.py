@@ -13,7 +13,7 @@ from cirlight import CIRRegressor
 from cirlight.cli import prediction
 from cirlight.conformal.ranks import rank
 from cirlight.evaluation.metrics import covered
-from cirlight.tables.formats import decoding
+from cirlight.io.formats import decoding
 from tests.support import ROOT, SMALL, homes, python
 
 NEW = homes(301, seed=1)

@@ -5,9 +5,9 @@ import torch
 
 from cirlight import ConformalHead
 from cirlight.evaluation.metrics import covered
-from cirlight.network.encoding import Kinds
-from cirlight.network.ensemble import Ensemble
-from cirlight.network.settling import settle
+from cirlight.nn.encoding import ColumnKinds
+from cirlight.nn.ensemble import Ensemble
+from cirlight.nn.tuning import settle
 from tests.support import fit
 
 
@@ -76,7 +76,9 @@ def test_a_model_that_gives_only_points_is_a_column():
 def test_rows_that_are_missed_too_often_get_wider_edges():
     """The network is untrained, so it knows the rows' order by spread and nothing else."""
     x = torch.rand(3000, 1)
-    network = Ensemble.new(x, torch.randn(3000), Kinds([0], [], {}), 8, 100).requires_grad_(False)
+    network = Ensemble.new(x, torch.randn(3000), ColumnKinds([0], [], {}), 8, 100).requires_grad_(
+        False
+    )
     order = network(x).diff().sum(1).argsort().argsort()
     y = torch.randn(3000) * (0.85 + 0.3 * order / 3000)
 

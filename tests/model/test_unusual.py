@@ -7,8 +7,8 @@ import torch
 from lightning.pytorch import Trainer
 
 from cirlight import CirlightWarning, CIRRegressor, TabularDataModule
+from cirlight.data.schema import Schema
 from cirlight.model.ranges import Ranges, UnusualRows
-from cirlight.tables.schema import Schema
 from tests.support import QUIET, ROOT, fit, homes
 
 

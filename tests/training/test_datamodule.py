@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import Trainer
 
 from cirlight import CirlightWarning, InputError, TabularDataModule
-from cirlight.tables.synthetic import synthetic
+from cirlight.data.synthetic import synthetic
 from cirlight.training.batches import ShuffledBatches
 from tests.support import QUIET, fit, homes
 

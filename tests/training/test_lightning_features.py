@@ -239,7 +239,7 @@ def test_the_trainers_limits_win_over_the_plan(settings, epochs, monkeypatch):
         def on_train_epoch_end(self, trainer, module):
             trainer.should_stop = trainer.current_epoch == 29
 
-    monkeypatch.setattr("cirlight.network.schedule.planned_epochs", lambda *_: 4)
+    monkeypatch.setattr("cirlight.nn.schedule.planned_epochs", lambda *_: 4)
     trainer = trainer_with(Stop(), **{"max_epochs": None, **settings})
     trainer.fit(small(patience=99), table(100, batch_size=0))
     assert trainer.current_epoch == epochs

@@ -15,9 +15,9 @@ from cirlight import (
     TabularDataModule,
 )
 from cirlight.conformal.ranks import rank
+from cirlight.data.synthetic import synthetic
 from cirlight.evaluation.metrics import covered, widths
-from cirlight.network.schedule import planned_epochs
-from cirlight.tables.synthetic import synthetic
+from cirlight.nn.schedule import planned_epochs
 from tests.support import QUIET, fit, homes
 
 

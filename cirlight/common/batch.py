@@ -1,0 +1,61 @@
+"""Rows as the network and the head take them, with each part under its name."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# The group of rows that belong to no known one. It never gets a threshold of its own.
+NO_GROUP = torch.iinfo(torch.int64).min
+
+
+class RowInfo(NamedTuple):
+    """What is known of each row besides its features: an (n,) tensor, or None for all rows.
+
+    Attributes:
+        group: Integer labels, for a threshold within each group.
+        unit: Integer labels of rows that belong together, such as one patient's.
+        weight: How much each row counts; NaN where that is not known.
+        lead: How many steps before its time the row is predicted, from 1. Each lead has a
+            threshold of its own.
+        offset, scale: The network learns (y - offset) / scale in place of y.
+    """
+
+    group: Tensor | None = None
+    unit: Tensor | None = None
+    weight: Tensor | None = None
+    lead: Tensor | None = None
+    offset: Tensor | None = None
+    scale: Tensor | None = None
+
+    def select(self, rows: slice | Tensor) -> "RowInfo":
+        return RowInfo(*(None if values is None else values[rows] for values in self))
+
+
+NO_INFO = RowInfo()
+
+
+class Batch(NamedTuple):
+    """Some rows. `Schema.batch` makes one from the (x, y) that loaders and users give.
+
+    Attributes:
+        features: (n, columns) raw features: categories as codes, dates as days, NaN if missing.
+            The network's encoders pick the columns that it reads.
+        y: (n, targets), or None for rows to predict. A model has one target.
+        info: The rows' groups, units, weights and so on.
+    """
+
+    features: Tensor
+    y: Tensor | None = None
+    info: RowInfo = NO_INFO
+
+    @property
+    def targets(self) -> Tensor:
+        """`y`, for code that cannot do without it."""
+        if self.y is None:
+            raise ValueError("these rows have no targets")
+        return self.y
+
+    def select(self, rows: slice | Tensor) -> "Batch":
+        y = None if self.y is None else self.y[rows]
+        return Batch(self.features[rows], y, self.info.select(rows))
