@@ -1,102 +1,207 @@
-"""Checkpoints: written atomically, and read without trusting them."""
+"""Checkpoints: written atomically, read without trusting them, and brought to today's format.
+
+This is the only module that imports `legacy`.
+"""
 
 import io
 import os
 import pickle
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import torch
+from torch import Tensor
 
 from cirlight.common import limits
 from cirlight.common.files import file_system, is_url, replacing
+from cirlight.common.tensors import part_of_state
 from cirlight.conformal.head import ConformalHead
 from cirlight.errors import InputError
-from cirlight.legacy.format1 import from_format_1, state_from_format_1
+from cirlight.legacy import format1, format2, pickles, single_network
+from cirlight.model.base import FittedModel
 from cirlight.model.interval_model import IntervalModel
-from cirlight.nn.mlp import Shape
+from cirlight.nn.protocol import NetworkSettings
+from cirlight.nn.recipes import RECIPES
+from cirlight.timeseries.history import History
+from cirlight.timeseries.model import TimeSeriesModel
+from cirlight.timeseries.spec import SeriesSpec
 
-# Raise it when an older version could not read the new layout, and migrate in `upgrade`.
-FORMAT_VERSION = 2
+# Raise it when an older release could not read the new layout, and add a migration to `legacy`.
+FORMAT_VERSION = 3
+# The key of the version, in a checkpoint and in a CIRRegressor's `state_dict`.
 FORMAT_KEY = "cirlight_format_version"
 
+# Lightning's dictionary, with "hyper_parameters", "state_dict" and what a fit needs to resume.
+Checkpoint = dict[str, Any]
+Source = str | os.PathLike | IO[bytes]
 
-def save(checkpoint: dict[str, Any], path: str | os.PathLike) -> None:
+
+def to_bytes(checkpoint: Checkpoint) -> bytes:
     buffer = io.BytesIO()
     torch.save(checkpoint, buffer)
+    return buffer.getvalue()
+
+
+def save(checkpoint: Checkpoint, path: str | os.PathLike) -> None:
+    content = to_bytes(checkpoint)
     with replacing(path) as partial:
-        partial.write_bytes(buffer.getbuffer())
+        partial.write_bytes(content)
 
 
-def load(source: str | os.PathLike | IO[bytes]) -> dict[str, Any]:
+def load(source: Source) -> Checkpoint:
     """A checkpoint of tensors and primitives, on the CPU. Nothing that it names is imported."""
     if not isinstance(source, str | os.PathLike):
-        return _read(source, getattr(source, "name", "The file"))
-    system, place = file_system(source) if is_url(source) else (None, "")
-    if not (system.isfile(place) if system else Path(source).expanduser().is_file()):
-        raise InputError(f"There is no checkpoint at {source}. Give a file that fit wrote.")
-    with system.open(place) if system else Path(source).expanduser().open("rb") as file:
-        return _read(file, source)
+        return _read(source, name_of(source))
+    with _opened(source) as file:
+        return _read(file, name_of(source))
 
 
-def open_model(path: str | os.PathLike) -> IntervalModel:
-    """The model of a CIRRegressor's checkpoint, without the CIRRegressor."""
-    upgrade(stored := load(path), path)
+def name_of(source: Source) -> str:
+    if isinstance(source, str | os.PathLike):
+        return str(source)
+    return str(getattr(source, "name", "The file"))
+
+
+def open_model(path: str | os.PathLike) -> FittedModel:
+    """The model of a CIRRegressor's checkpoint, without the CIRRegressor and Lightning."""
+    checkpoint = load(path)
+    upgrade(checkpoint, name_of(path))
     with damaged(path):
-        settings, state = stored["hyper_parameters"], dict(stored["state_dict"])
-        head = ConformalHead(*(settings[key] for key in ("alpha", "method", "rate", "confidence")))
-        model = IntervalModel(Shape(*(settings[key] for key in Shape._fields)), head)
-        state_from_format_1(state, "")
-        model.load_state_dict({key.removeprefix("model."): value for key, value in state.items()})
-        model.edges(torch.zeros(1, len(model.schema.features)))
+        settings = checkpoint["hyper_parameters"]
+        state = dict(checkpoint["state_dict"])
+        upgrade_state(state, "")
+        model_state = part_of_state(state, "model.")
+        head = ConformalHead(
+            settings["alpha"], settings["method"], settings["rate"], settings["confidence"]
+        )
+        model = model_for_state(new_model(settings, head), model_state, settings)
+        model.load_state_dict(model_state)
+        check_runs(model)
     return model
 
 
-def upgrade(checkpoint: dict[str, Any], name: Any) -> None:
-    """Bring a checkpoint to today's format, in place, or refuse it."""
+def new_model(settings: Mapping[str, Any], head: ConformalHead) -> IntervalModel:
+    """A model that is yet to be built or loaded, from a CIRRegressor's hyperparameters."""
+    return IntervalModel(RECIPES[settings["recipe"]](_network_settings(settings)), head)
+
+
+def model_for_state(
+    model: FittedModel, state: Mapping[str, Tensor], settings: Mapping[str, Any]
+) -> FittedModel:
+    """`model`, made into the kind that `state` can be loaded into. Its parameters stay.
+
+    Here a stored model's two choices are made: whether time wraps it, and its recipe.
+    """
+    table = model.table_model
+    if "spec" in state:
+        model = TimeSeriesModel(table, SeriesSpec.from_tensor(state["spec"]), History())
+        state = part_of_state(state, "table.")
+    elif "description" in state:
+        model = table
+    else:
+        return model
+    is_old = single_network.holds_single_network(part_of_state(state, "network."))
+    recipe = single_network.SingleRecipe if is_old else RECIPES[settings["recipe"]]
+    if type(table.recipe) is not recipe:
+        table.recipe = recipe(_network_settings(settings))
+    return model
+
+
+def check_runs(model: FittedModel) -> None:
+    """Fail now if the parts of a loaded model do not fit together."""
+    model.table_model.edges(torch.zeros(1, len(model.schema.features)))
+
+
+def upgrade(checkpoint: Checkpoint, name: str) -> None:
+    """Bring a checkpoint to today's format, in place, or refuse it.
+
+    The states in it are left to `upgrade_state`, which each meets when it is loaded.
+    """
     version = checkpoint.get(FORMAT_KEY)
     if not isinstance(version, int) or version < 1:
         raise InputError(
             f"{name} is not a checkpoint of cirlight's CIRRegressor. Give a file that fit wrote, "
             "or load it with the class that saved it."
         )
+    _refuse_newer(version, name)
+    with damaged(name):
+        if version <= 1:
+            format1.upgrade_checkpoint(checkpoint)
+        if version <= 2:
+            format2.upgrade_checkpoint(checkpoint)
+    checkpoint[FORMAT_KEY] = FORMAT_VERSION
+
+
+def upgrade_state(state: dict[str, Tensor], prefix: str) -> int:
+    """Bring a CIRRegressor's `state_dict` to today's format, in place. Returns its old format."""
+    if prefix + FORMAT_KEY in state:
+        version = int(state[prefix + FORMAT_KEY])
+        _refuse_newer(version, "The state")
+        return version
+    version = 1 if format1.is_state(state, prefix) else 2
+    if version <= 1:
+        format1.upgrade_state(state, prefix)
+    format2.upgrade_state(state, prefix)
+    mark_state(state, prefix)
+    return version
+
+
+def mark_state(state: dict[str, Tensor], prefix: str) -> None:
+    """A `state_dict` may be stored without its checkpoint, so it says its own format."""
+    state[prefix + FORMAT_KEY] = torch.tensor(FORMAT_VERSION)
+
+
+def accept_old_pickles() -> None:
+    """Let `pickle` find the classes that an estimator of format 2 names."""
+    pickles.install_stand_ins()
+
+
+def of_old_pickle(regressor: object) -> Checkpoint:
+    """The checkpoint of a CIRRegressor that was pickled inside an estimator of format 2."""
+    return {FORMAT_KEY: 2, **pickles.contents_of(regressor)}
+
+
+@contextmanager
+def damaged(name: object) -> Iterator[None]:
+    """Around the use of a loaded file, any part of which can be of the wrong kind."""
+    try:
+        yield
+    except Exception as error:
+        lines = str(error).strip().splitlines() or ["no reason"]
+        raise InputError(
+            f"{name} is damaged, or claims a model that it does not hold ({lines[0][:200]}). Copy "
+            "it again, or fit anew."
+        ) from error
+
+
+def _network_settings(settings: Mapping[str, Any]) -> NetworkSettings:
+    return NetworkSettings(settings["hidden_size"], settings["bins"], settings["weight_decay"])
+
+
+def _refuse_newer(version: int, name: str) -> None:
     if version > FORMAT_VERSION:
         raise InputError(
             f"{name} has format version {version}, from a newer cirlight; this one reads up to "
             f"version {FORMAT_VERSION}. Upgrade cirlight."
         )
-    if version == 1:
-        with damaged(name):
-            from_format_1(checkpoint)
-    checkpoint[FORMAT_KEY] = FORMAT_VERSION
 
 
-@contextmanager
-def damaged(name: Any) -> Iterator[None]:
-    """Around the use of a loaded file, any part of which can be of the wrong kind."""
+def _opened(path: str | os.PathLike) -> IO[bytes]:
+    if is_url(path):
+        system, place = file_system(path)
+        if system.isfile(place):
+            return system.open(place)
+    elif Path(path).expanduser().is_file():
+        return Path(path).expanduser().open("rb")
+    raise InputError(f"There is no checkpoint at {path}. Give a file that fit wrote.")
+
+
+def _read(file: IO[bytes], name: str) -> Checkpoint:
     try:
-        yield
-    except Exception as error:
-        reason = (f"{error}".strip() or "no reason").splitlines()[0][:200]
-        raise InputError(
-            f"{name} is damaged, or claims a model that it does not hold ({reason}). Copy it "
-            "again, or fit anew."
-        ) from error
-
-
-def _read(file: IO[bytes], name: Any) -> dict[str, Any]:
-    try:
-        start = file.tell()
-        size = file.seek(0, os.SEEK_END) - start
-        with zipfile.ZipFile(file) as archive:
-            limits.check_archive(name, size, archive)
-            # torch reads without checking, so a flipped bit would become a wrong weight.
-            if archive.testzip() is not None or any("/code/" in n for n in archive.namelist()):
-                raise zipfile.BadZipFile
-        file.seek(start)
+        _check_archive(file, name)
         return dict(torch.load(file, map_location="cpu", weights_only=True))
     except InputError:
         raise
@@ -111,3 +216,15 @@ def _read(file: IO[bytes], name: Any) -> dict[str, Any]:
             f"{name} is not a cirlight checkpoint, or is damaged or cut short. Copy it again, or "
             "give a file that fit wrote."
         ) from error
+
+
+def _check_archive(file: IO[bytes], name: str) -> None:
+    """torch reads without checking, so a flipped bit would become a wrong weight."""
+    start = file.tell()
+    size = file.seek(0, os.SEEK_END) - start
+    with zipfile.ZipFile(file) as archive:
+        limits.check_archive(name, size, archive)
+        is_torchscript = any("/code/" in member for member in archive.namelist())
+        if is_torchscript or archive.testzip() is not None:
+            raise zipfile.BadZipFile
+    file.seek(start)

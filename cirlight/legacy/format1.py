@@ -1,4 +1,4 @@
-"""From checkpoints of format 1 to format 2."""
+"""From format 1 (release 28fc488) to format 2."""
 
 from typing import Any
 
@@ -7,51 +7,72 @@ from torch import Tensor
 
 from cirlight.common.tensors import from_tensor, to_tensor
 
+_MODULES = ("network.", "head.", "yardstick.")
 _RENAMED = {"yardstick.": "baseline.", "hidden.3.": "hidden.1.", "gappy": "incomplete"}
-_DECAYING = ("hidden.0.weight", "hidden.3.weight", "output.linear.weight", "encoder.embeddings")
-_OTHERS = (
-    *("encoder.gain", "encoder.frequencies", "encoder.amplitudes"),
-    *("hidden.0.bias", "hidden.3.bias", "output.linear.bias"),
+# The network's parameters in the optimiser's order: those with weight decay, and then the others.
+_PARAMETERS = (
+    "hidden.0.weight",
+    "hidden.3.weight",
+    "output.linear.weight",
+    "encoder.embeddings",
+    "encoder.gain",
+    "encoder.frequencies",
+    "encoder.amplitudes",
+    "hidden.0.bias",
+    "hidden.3.bias",
+    "output.linear.bias",
 )
+# What Lightning adds to the name of an early-stopping callback, to key its state.
 _STOPPER = "{'monitor': 'val_loss', 'mode': 'min'}"
 
 
-def state_from_format_1(state: dict[str, Tensor], prefix: str) -> bool:
-    """Move a CIRRegressor's state under its `model`, in place, if it is of format 1."""
-    if (stored := state.pop(prefix + "blueprint", None)) is None:
-        return False
-    old = from_tensor(stored)
+def is_state(state: dict[str, Tensor], prefix: str) -> bool:
+    return prefix + "blueprint" in state
+
+
+def upgrade_state(state: dict[str, Tensor], prefix: str) -> None:
+    """Move a CIRRegressor's state under its `model`, in place."""
+    old = from_tensor(state.pop(prefix + "blueprint"))
     old["schema"]["float64"] = old["schema"].pop("wide")
-    tables = [old["origin"]] if old["origin"] else []
-    described = {"schema": old["schema"], "target": old["support"], "fingerprints": tables}
-    if (units := prefix + "network.output.units") in state:
-        state[prefix + "network.units"], state[units] = state[units], torch.tensor([0.0, 1.0])
+    description = {
+        "schema": old["schema"],
+        "target": old["support"],
+        "fingerprints": [old["origin"]] if old["origin"] else [],
+    }
+    # The target's centre and scale move from the output layer to the network around it.
+    units = prefix + "network.output.units"
+    if units in state:
+        state[prefix + "network.units"] = state[units]
+        state[units] = torch.tensor([0.0, 1.0], dtype=torch.float32)
     for key in list(state):
-        if (name := key.removeprefix(prefix)).startswith(("network.", "head.", "yardstick.")):
+        name = key.removeprefix(prefix)
+        if name.startswith(_MODULES):
             for before, after in _RENAMED.items():
                 name = name.replace(before, after)
             state[f"{prefix}model.{name}"] = state.pop(key)
-    state[prefix + "model.description"] = to_tensor(described)
-    return True
+    state[prefix + "model.description"] = to_tensor(description)
 
 
-def from_format_1(checkpoint: dict[str, Any]) -> None:
-    """Its optimiser held the schedule and the average, which a scheduler and a callback now do.
-
-    The states in it are moved when they are loaded.
-    """
+def upgrade_checkpoint(checkpoint: dict[str, Any]) -> None:
+    """The optimiser held the schedule and the average, which a scheduler and a callback now do."""
     callbacks = checkpoint.get("callbacks", {})
     if f"EarlyStopping{_STOPPER}" in callbacks:
         callbacks[f"Patience{_STOPPER}"] = callbacks[f"EarlyStopping{_STOPPER}"]
-    groups = (checkpoint.get("optimizer_states") or [{}])[0].get("param_groups", [{}])
-    if "spare" not in groups[0]:
+    optimizers = checkpoint.get("optimizer_states") or [{}]
+    group = optimizers[0].get("param_groups", [{}])[0]
+    if "spare" not in group:
         return
-    spare, averaged, taken = (groups[0].pop(key) for key in ("spare", "averaged", "taken"))
-    shown = checkpoint["state_dict"]
-    names = [f"network.{name}" for name in (*_DECAYING, *_OTHERS) if f"network.{name}" in shown]
-    other = shown | dict(zip(names, spare, strict=True))
-    average, live = (shown, other) if averaged else (other, shown)
-    checkpoint.update(state_dict=average, current_model_state=live)
-    checkpoint["averaging_state"] = {"n_averaged": torch.tensor(taken)}
-    checkpoint["lr_schedulers"] = [{"last_epoch": taken, "lr_lambdas": [None, None]}]
-    callbacks["RunningAverage"] = {"latest_update_step": taken}
+
+    # The module had one of the live and the averaged weights, and the optimiser the other.
+    in_module = checkpoint["state_dict"]
+    names = [f"network.{name}" for name in _PARAMETERS if f"network.{name}" in in_module]
+    in_optimizer = in_module | dict(zip(names, group.pop("spare"), strict=True))
+    if group.pop("averaged"):
+        checkpoint.update(state_dict=in_module, current_model_state=in_optimizer)
+    else:
+        checkpoint.update(state_dict=in_optimizer, current_model_state=in_module)
+
+    steps = group.pop("taken")
+    checkpoint["averaging_state"] = {"n_averaged": torch.tensor(steps)}
+    checkpoint["lr_schedulers"] = [{"last_epoch": steps, "lr_lambdas": [None, None]}]
+    callbacks["RunningAverage"] = {"latest_update_step": steps}

@@ -1,1 +1,1 @@
-"""The fitted model, its checkpoint and its export, in plain torch."""
+"""The fitted table model: the one path from rows to intervals, with no Lightning in it."""

@@ -1,98 +1,80 @@
-"""The fitted model: the only path from rows to intervals."""
+"""The table model: raw features → network → edges → head → intervals."""
 
 import copy
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 import torch
 from torch import Tensor
 
 from cirlight.common import shell
-from cirlight.common.tensors import Stored, from_tensor, moved, to_tensor
-from cirlight.conformal.head import ConformalHead, typed_alpha
+from cirlight.common.batch import Batch, RowInfo
+from cirlight.common.tensors import from_tensor, moved, part_of_state, to_tensor
+from cirlight.conformal.families.tails import median
+from cirlight.conformal.head import ConformalHead
 from cirlight.conformal.inputs import each_row
 from cirlight.conformal.scores import Threshold
-from cirlight.conformal.tails import median
 from cirlight.data.fingerprint import Fingerprint
-from cirlight.data.reader import Reader, is_matrix, read_features
+from cirlight.data.labelled import Rows
+from cirlight.data.reader import Reader, read_features
 from cirlight.data.schema import Schema
-from cirlight.errors import InputError
-from cirlight.model.checks import RowChecks, groups_of
+from cirlight.errors import InputError, counted, note
+from cirlight.model import updates
+from cirlight.model.base import FittedModel
+from cirlight.model.checks import RowChecks
+from cirlight.model.description import Description
+from cirlight.model.precision import full_precision
+from cirlight.model.prediction import IntervalRequest, Map, PredictedBlock, Prediction, Query
 from cirlight.model.ranges import Ranges
 from cirlight.model.target import TargetRange
-from cirlight.nn.encoding import ColumnKinds
-from cirlight.nn.ensemble import Ensemble
-from cirlight.nn.mlp import Network, Shape, network_for, new_network
-from cirlight.nn.tuning import settle
-from cirlight.timeseries.backtest import Asked, Walk, check_lead
-from cirlight.timeseries.history import History
-from cirlight.timeseries.timeline import Timeline
+from cirlight.model.updates import MovingThresholds, SeenTables, TimedRows
+from cirlight.nn.protocol import ColumnKinds, Network, Recipe
 
 # Rows per forward pass. Fixed, so that results do not depend on the hardware.
 BLOCK_ROWS = 4096
-# A matrix product of fewer rows takes another path through the maths library, and rounds otherwise.
-_LEAST_ROWS = 16
+# A block is padded to a multiple of this. A matrix product of fewer rows takes another path through
+# the maths library and rounds otherwise, so a row's edges would depend on the rows beside it.
+ROW_MULTIPLE = 16
+# Rows that a process predicts at a time. It bounds the memory, however narrow the table is.
+PART_ROWS = 16_384
+# A relative target is kept within this, which float32 can hold.
+LARGEST_TARGET = 1e30
 
 
-@dataclass(frozen=True)
-class Description:
-    """All that a model knows besides its weights and scores.
+class IntervalModel(FittedModel):
+    """A schema, a network, the target's range and a conformal head.
+
+    `x` is always an (n, columns) matrix of raw features, and edges are (n, T + 1).
 
     Attributes:
-        schema: The table's columns.
-        target: The values that the target can take.
-        fingerprints: One for each table that the weights were trained on.
-        ranges: Where the features of the latest training rows lay.
-    """
-
-    schema: Schema
-    target: TargetRange
-    fingerprints: tuple[Fingerprint, ...] = ()
-    ranges: Ranges | None = None
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Description":
-        tables = tuple(map(Fingerprint.from_dict, stored["fingerprints"]))
-        schema = Schema.from_dict(stored["schema"])
-        if known := stored.get("ranges"):
-            ranges = Ranges(**known)
-        else:
-            ranges = Ranges.guessed(schema, tables[-1].split.training if tables else 1)
-        return cls(schema, TargetRange(**stored["target"]), tables, ranges)
-
-    @cached_property
-    def tensor(self) -> Tensor:
-        return to_tensor(asdict(self))
-
-
-class Prediction(NamedTuple):
-    """The medians, and the bounds that each head gave at its alpha."""
-
-    median: Tensor
-    bounds: list[Tensor]
-
-
-class IntervalModel(Stored):
-    """A schema, a network, the target's range and a head. Its `state_dict` holds them all.
-
-    `baseline` is a second head, which gives CQR's intervals from the same edges for the report.
-    Predicting changes nothing in the model, and the train mode makes no difference to it.
+        recipe: How the network is built and trained.
+        head: Turns edges into intervals.
+        baseline: A second head, which gives CQR's intervals from the same edges for the report.
+        seen: The tables that `update` has taken in.
+        findings: What the end of the fit found: the held-out figures, and which columns matter.
+        source: What messages call the model's checkpoint.
     """
 
     network: Network
 
-    def __init__(self, shape: Shape, head: ConformalHead) -> None:
+    def __init__(self, recipe: Recipe, head: ConformalHead) -> None:
         super().__init__()
-        self.shape, self.head, self.baseline = shape, head, ConformalHead(method="cqr")
+        self.recipe = recipe
+        self.head = head
+        self.baseline = ConformalHead(method="cqr")
         self.configure(head.alpha, head.method, head.confidence)
-        self.source, self.history = "FILE", History()
-        self.findings: dict[str, Any] = {}  # the held-out figures, and which columns matter
-        self.head.gets_edges = self.baseline.gets_edges = True
+        self.seen = SeenTables()
+        self.findings: dict[str, Any] = {}
+        self.source = "FILE"
         self._description: Description | None = None
+
+    @property
+    def table_model(self) -> "IntervalModel":
+        return self
 
     @property
     def built(self) -> bool:
@@ -104,225 +86,321 @@ class IntervalModel(Stored):
             raise InputError("The model is not trained. Fit it, or use load_from_checkpoint.")
         return self._description
 
-    @property
-    def schema(self) -> Schema:
-        return self.description.schema
-
-    def build(self, schema: Schema, target: TargetRange, x: Tensor, y: Tensor) -> None:
-        """Make an untrained network, with its encodings fitted on these training rows."""
-        used = {i: schema.features[i] for i in schema.inputs}
-        kinds = ColumnKinds(
-            [i for i, column in used.items() if column.kind not in ("date", "category")],
-            [i for i, column in used.items() if column.kind == "date"],
-            {i: len(column.categories) for i, column in used.items() if column.kind == "category"},
-        )
-        self._describe(Description(schema, target))
-        self.network = new_network(self.shape, x, self.relative(x, y), kinds)
-
-    def settle(self, x: Tensor, y: Tensor) -> None:
-        """Fit the network's blend and its correction of hard rows, on validation rows."""
-        assert isinstance(self.network, Ensemble)
-        if (weights := self.schema.weights_of(x)) is not None:  # as often as they count
-            reached = (weights / weights.max()).double().cumsum(0)
-            wanted = (torch.arange(len(y)) + 0.5) * (reached[-1] / len(y))
-            rows = torch.searchsorted(reached, wanted).clamp(max=len(y) - 1)
-            x, y = x[rows], y[rows]
-        head = ConformalHead()
-        head.gets_edges, there = True, moved(x, self.network.device)
-
-        def missed(edges: Tensor) -> Tensor:
-            edges = self.absolute(there, edges).cpu()
-            lower, upper = head.calibrate(edges, y).interval(edges).T
-            return (y < lower) | (y > upper)
-
-        with full_precision(self.network.device):
-            settle(self.network, there, self.relative(x, y), missed)
-
-    def remember(self, x: Tensor, table: Fingerprint | None) -> None:
-        """Keep in mind that the weights are trained on these rows, and on their table."""
-        tables = self.description.fingerprints
-        if table is not None:
-            tables = (*(known for known in tables if known != table), table)
-        ranges = Ranges.of(self.schema, x.detach(), copies=bool(table and table.split.sides))
-        self._describe(replace(self.description, fingerprints=tables, ranges=ranges))
-
     def configure(self, alpha: float, method: str, confidence: float | None) -> None:
         self.head.configure(alpha, method, self.head.rate, confidence)
         self.baseline.configure(alpha, "cqr", 1.0, confidence)
 
+    # From features to edges
+
     def forward(self, x: Tensor, dropout: float | None = 0) -> Tensor:
-        """The edges for a matrix of raw features, as the head sees them."""
-        return self.absolute(x, self.network(x, dropout))
+        """The edges of one batch. With `dropout` None, the network has its own."""
+        batch = self.schema.batch(x)
+        return self.absolute(self.network(batch, dropout), batch.info)
 
-    def relative(self, x: Tensor, y: Tensor) -> Tensor:
-        """The targets as the network learns them. With a horizon, they are relative to the past."""
-        if (at := self.schema.position("level")) is None:
-            return y
-        return ((y.reshape(-1).to(x.device) - x[:, at]) / x[:, at + 1]).clamp(-1e30, 1e30).float()
+    def relative(self, batch: Batch) -> Batch:
+        """With the targets as the network learns them: (y - offset) / scale, if rows have those."""
+        offset, scale = batch.info.offset, batch.info.scale
+        if offset is None or scale is None:
+            return batch
+        y = (batch.targets.to(offset.device) - offset[:, None]) / scale[:, None]
+        return batch._replace(y=y.clamp(-LARGEST_TARGET, LARGEST_TARGET).float())
 
-    def absolute(self, x: Tensor, edges: Tensor) -> Tensor:
-        """From the network's edges to those that the head sees."""
-        if (at := self.schema.position("level")) is not None:
-            edges = torch.addcmul(x[:, at, None], edges.to(x.device).double(), x[:, at + 1, None])
-            edges = edges if self.description.target.float64 else edges.float()
-        return self.description.target.shape(edges)
+    def absolute(self, network_edges: Tensor, info: RowInfo) -> Tensor:
+        """From the network's (n, targets, T + 1) edges to those that the head sees."""
+        target = self.description.target
+        edges = network_edges[:, 0]
+        if info.offset is not None and info.scale is not None:
+            edges = edges.to(info.offset.device).double()
+            edges = torch.addcmul(info.offset[:, None], edges, info.scale[:, None])
+            edges = edges if target.float64 else edges.float()
+        return target.shape(edges)
 
     def edges(self, x: Tensor) -> Tensor:
         """The edges that scores and intervals are made from, for any number of rows."""
-        return torch.cat([edges for _, edges in self._blocks(x)])
+        return torch.cat([self._block_edges(x[rows]) for rows in _blocks(len(x))])
+
+    def _block_edges(self, x: Tensor) -> Tensor:
+        dtype = torch.float64 if self.schema.float64 else torch.float32
+        device = self.network.device
+        block = moved(x.to(dtype), device)
+        padding = -len(x) % ROW_MULTIPLE
+        if padding:
+            block = torch.cat([block, block.new_zeros(padding, block.shape[1])])
+        with full_precision(device):
+            return self(block)[: len(x)]
+
+    # From edges to intervals
 
     def bounds(
         self, head: ConformalHead, edges: Tensor, threshold: Threshold | None, sets: bool
     ) -> Tensor:
+        """The (n, 2) bounds or (n, pieces, 2) sets at a threshold; None is an infinite one."""
         return self.description.target.finish(head.calibration.apply(edges, threshold, sets))
 
-    def predict(self, x: Tensor, asked: Asked, sets: bool = False) -> Prediction:
-        """The (n, 2) bounds or (n, pieces, 2) `sets` of each head and alpha, with no warning."""
-        groups = groups_of(self.require_calibration().schema, x)
-        weights = self.schema.weights_of(x)
-        limits = [h.calibration.threshold(a, h.confidence, groups, weights) for h, a in asked]
-        blocks = [
-            [median(edges)]
-            + [
-                self.bounds(head, edges, threshold and threshold.of(rows, edges), sets)
-                for (head, _), threshold in zip(asked, limits, strict=True)
-            ]
-            for rows, edges in self._blocks(x)
-        ]
-        medians, *bounds = (torch.cat(parts) for parts in zip(*blocks, strict=True))
-        return Prediction(medians, bounds)
-
-    def walk(
+    def predict(
         self,
-        timeline: Timeline,
-        asked: Asked,
-        lead: int | None = None,
+        x: Tensor,
+        requests: Sequence[IntervalRequest] = (),
         sets: bool = False,
-        rows: np.ndarray | None = None,
-    ) -> tuple[Tensor, Prediction]:
-        """The features and the prediction of each of these rows, by default of all."""
-        rows = np.arange(len(timeline.y)) if rows is None else rows
-        order = np.lexsort((timeline.series[rows], timeline.steps[rows]))
-        walk = Walk(self.require_calibration(), timeline, asked, check_lead(self, lead), sets)
-        parts = list(zip(*(stretch[1:4] for stretch in walk.through(rows[order])), strict=True))
-        back = torch.from_numpy(order.argsort())
-        x, medians, *bounds = (
-            torch.cat(p)[back] for p in (*parts[:2], *zip(*parts[2], strict=True))
-        )
-        return x, Prediction(medians, bounds)
+        above: Sequence[Any] = (),
+    ) -> Prediction:
+        """What a `Query` with these fields asks for. It warns of nothing."""
+        self.check_calibrated()
+        info = self.schema.batch(x).info
+        thresholds = [
+            head.calibration.threshold(alpha, head.confidence, info) for head, alpha in requests
+        ]
+        levels = [each_row(level, "above", len(x)) for level in above]
+
+        def predict_block(rows: slice) -> Prediction:
+            edges = self._block_edges(x[rows])
+            bounds = []
+            for request, threshold in zip(requests, thresholds, strict=True):
+                of_block = None if threshold is None else threshold.of(rows, edges)
+                bounds.append(self.bounds(request.head, edges, of_block, sets))
+            probabilities = [
+                self.head.calibration.probability(edges, level[rows], info.select(rows))
+                for level in levels
+            ]
+            return Prediction(median(edges), bounds, probabilities)
+
+        return Prediction.joined([predict_block(rows) for rows in _blocks(len(x))])
+
+    # From rows to intervals
 
     def read(self, rows: Any) -> Tensor:
-        """The raw features of anything that holds rows; with a horizon, at lead 1."""
-        if self.schema.past is None or is_matrix(rows, self.schema):
-            return read_features(rows, self.schema)
-        return Timeline.read(Reader(rows, self.schema, False), self.history).features()
+        return read_features(rows, self.schema)
 
-    def probabilities(self, x: Tensor, above: Sequence[Any]) -> list[Tensor]:
-        """For each of `above`, a number or one for each row, the (n,) chances of exceeding it."""
-        self.check_probabilities()
-        values, fitted = [each_row(v, "above", len(x)) for v in above], self.head.calibration
-        groups, weights = groups_of(self.schema, x), self.schema.weights_of(x)
-        given = [
-            [None if part is None else part[rows] for part in (groups, weights)]
-            for rows in _slices(len(x))
-        ]
-        blocks = [
-            [fitted.probability(edges, each[rows], *own) for each in values]
-            for (rows, edges), own in zip(self._blocks(x), given, strict=True)
-        ]
-        return [torch.cat(parts) for parts in zip(*blocks, strict=True)]
+    def predict_rows(self, rows: Any, query: Query) -> PredictedBlock:
+        self.check_lead(query.lead)
+        x = self.read(rows)
+        prediction = self.predict(x, query.requests, query.sets, query.above)
+        return PredictedBlock(x, _NO_COLUMNS, prediction)
 
-    def check_probabilities(self) -> None:
-        self.require_calibration().head.of_side("upper")
-        if self.schema.time is not None:
-            raise InputError(
-                "Probabilities cannot be combined with a time column, where only the intervals "
-                "follow a shift. Ask for one side instead."
-            )
+    def predict_blocks(
+        self, reader: Reader, query: Query, keep: Sequence[str], share: Map = map
+    ) -> Iterator[PredictedBlock]:
+        self.check_lead(query.lead)
 
-    def intervals(
-        self, rows: Any, alpha: float | None, sets: bool, lead: int | None, side: str | None = None
-    ) -> Tensor:
-        """Read anything that holds rows, predict, and warn of what should not be trusted."""
-        schema, head = self.require_calibration().schema, self.head.of_side(side)
-        asked = [(head, head.alpha if alpha is None else typed_alpha(alpha))]
-        if schema.time is None or (schema.past and is_matrix(rows, schema) and lead is None):
-            check_lead(self, lead)
-            prediction = self.predict(x := read_features(rows, schema), asked, sets)
-        else:
-            timeline = Timeline.read(Reader(rows, schema, False), self.history)
-            timeline.warn_of_overlap("their intervals flatter it")
-            x, prediction = self.walk(timeline, asked, lead, sets)
-        self.checks().add(x).warn([asked[0][1]])
-        return prediction.bounds[0]
+        def predict_part(part: _Part) -> Prediction:
+            return self.predict(part.x, query.requests, query.sets, query.above).apply(Tensor.cpu)
 
-    def sharing_weights(self) -> "IntervalModel":
-        """A copy whose heads and history can change without changing this one's."""
-        other = IntervalModel(self.shape, copy.copy(self.head))
-        other.baseline.adopt(self.baseline.calibration)
-        other.network, other.history = self.network, self.history
-        IntervalModel._describe(other, self.description)
-        return other
+        # Every process reads every part, so only the predictions travel between them.
+        waiting: deque[_Part] = deque()
+
+        def parts() -> Iterator[_Part]:
+            for part in _parts(reader, keep):
+                waiting.append(part)
+                yield part
+
+        for prediction in share(predict_part, parts()):
+            part = waiting.popleft()
+            yield PredictedBlock(part.x, part.kept, prediction)
 
     def checks(self) -> RowChecks:
-        return RowChecks(self.require_calibration().schema, self.head, self.description.ranges)
+        self.check_calibrated()
+        return RowChecks(self.schema, self.head, self.description.ranges)
 
-    def require_calibration(self) -> "IntervalModel":
+    def check_calibrated(self) -> None:
         if self.description and not self.head.calibrated:
             raise InputError(
                 "The model is not calibrated, so it has no intervals. Fit with the CIRCalibration "
                 f"callback, or run: {shell.calibrate_command(self.source, 'TABLE')}"
             )
-        return self
+
+    def check_lead(self, lead: int | None) -> int:
+        if lead is not None:
+            raise InputError("A lead needs a model that was fitted with --data.time. Drop --lead.")
+        return 1
+
+    def check_probabilities(self) -> None:
+        self.check_calibrated()
+        self.head.of_side("upper")  # they come from the sides' scores, which an old head lacks
+
+    def exportable(self) -> "IntervalModel":
+        return self.require_calibration()
+
+    # Training
+
+    def build(
+        self, schema: Schema, target: TargetRange, training: Rows, table: Fingerprint | None
+    ) -> None:
+        """Make an untrained network, with its encodings fitted on the training rows of `table`."""
+        batch = schema.batch(*training)
+        self.network = self.recipe.build(self.relative(batch), _column_kinds(schema))
+        fingerprints = () if table is None else (table,)
+        self._describe(Description(schema, target, fingerprints, _ranges(schema, training, table)))
+
+    def remember(self, training: Rows, table: Fingerprint | None) -> None:
+        """Keep in mind that the network goes on to train on these rows of `table`."""
+        fingerprints = self.description.fingerprints
+        if table is not None:
+            earlier = [known for known in fingerprints if known != table]
+            fingerprints = (*earlier, table)
+        ranges = _ranges(self.schema, training, table)
+        self._describe(replace(self.description, fingerprints=fingerprints, ranges=ranges))
+
+    def forget_calibration(self) -> None:
+        """Drop all that belongs to the present weights."""
+        self.head.reset()
+        self.baseline.reset()
+        self.seen = SeenTables()
+        self.findings = {}
+
+    def tune(self, validation: Rows) -> None:
+        """Let the recipe make its choices on validation rows, once training is over."""
+        x, y = _resampled_by_weight(validation, self.schema.batch(validation.x).info.weight)
+        targets = self.relative(self.schema.batch(x, y)).y
+        on_device = self.schema.batch(moved(x, self.network.device))
+        head = ConformalHead()
+
+        def missed(network_edges: Tensor) -> Tensor:
+            edges = self.absolute(network_edges, on_device.info).cpu()
+            lower, upper = head.calibrate_rows(edges, y).interval(edges).T
+            return (y < lower) | (y > upper)
+
+        with full_precision(self.network.device):
+            self.recipe.tune(self.network, Batch(on_device.features, targets), missed)
+
+    # Updates
+
+    def update(self, reader: Reader) -> None:
+        """The rows are taken in one by one, in the table's order."""
+        self.require_calibration().head.check_can_move()
+        name = reader.table.name
+        x, y = updates.read_with_targets(reader)
+        labelled = ~np.isnan(y)
+        updates.require_targets(name, labelled)
+        rows = Rows(x[labelled], torch.from_numpy(y[labelled]))
+        if any(table.is_table(*rows) for table in self.description.fingerprints):
+            raise InputError(f"{name} is the training table. Update with rows that are new.")
+
+        hashes = updates.row_hashes(x, y)
+        repeated = self.seen.count_repeated(hashes)
+        updates.warn_of_overlap(name, repeated, updates.OLD_ROWS, "Give only new rows.")
+        new = np.flatnonzero(labelled & (np.arange(len(y)) >= repeated))
+        if len(new):
+            steps = self.seen.last_step + 1 + np.arange(len(y)) - repeated
+            blocks = updates.blocks_in_time(new, steps, y, delay=1)
+            self.follow(TimedRows(x[rows], y[rows], steps[rows]) for rows in blocks)
+            self.seen = self.seen.with_table(hashes[repeated:], int(steps[new[-1]]))
+        note(f"Took in {counted(len(new), 'new target')}.")
+
+    def follow(self, blocks: Iterable[TimedRows], delay: int = 1) -> None:
+        """Move every threshold by these targets, each of which came in `delay` steps late."""
+        heads = [*self.head.with_sides(), self.baseline]
+        requests = [IntervalRequest(head, head.alpha) for head in heads]
+        thresholds = MovingThresholds(requests, delay, every_alpha=True)
+        for block in blocks:
+            self.advance(thresholds, block)
+        for view in heads[:-1]:
+            self.head.adopt(thresholds.reached[view])
+        self.baseline.adopt(thresholds.reached[self.baseline])
+
+    def advance(self, thresholds: MovingThresholds, block: TimedRows) -> Tensor:
+        """Take `thresholds` through one more block of rows. Returns the rows' edges."""
+        y = torch.from_numpy(block.y)
+        self.description.target.check(y)
+        edges = self.edges(block.x)
+        thresholds.advance(edges, y, self.schema.batch(block.x).info, block.steps)
+        return edges
+
+    def sharing_weights(self) -> "IntervalModel":
+        """A copy whose heads can move without moving this one's."""
+        other = IntervalModel(self.recipe, copy.copy(self.head))
+        other.baseline.adopt(self.baseline.calibration)
+        other.network = self.network
+        IntervalModel._describe(other, self.description)
+        return other
+
+    # The state
 
     def stored_tensors(self) -> dict[str, Tensor]:
-        history = self.history.tensors if self.history.names or self.history.files else {}
-        tensors = {f"history.{name}": tensor for name, tensor in history.items()}
-        tensors |= {"findings": to_tensor(self.findings)} if self.findings else {}
-        return {"description": self.description.tensor, **tensors} if self.built else {}
+        if not self.built:
+            return {}
+        tensors = {"description": self.description.tensor}
+        if self.seen.tables:
+            tensors["seen"] = to_tensor(self.seen)
+        if self.findings:
+            tensors["findings"] = to_tensor(self.findings)
+        return tensors
 
     def restore_tensors(self, state: dict[str, Tensor]) -> None:
-        """Build the network that the state describes, so that torch can then fill it."""
-        if (stored := state.pop("description", None)) is None:
+        """Also build the network that the state describes, so that torch can then fill it."""
+        description = state.pop("description", None)
+        if description is None:
             return
-        if not self.built or not self.description.tensor.equal(stored.cpu()):
-            self._describe(Description.from_dict(from_tensor(stored)))
+        if not self.built or not self.description.tensor.equal(description.cpu()):
+            self._describe(Description.from_tensor(description))
         self.findings = from_tensor(state.pop("findings")) if "findings" in state else {}
-        past = {k[8:]: state.pop(k) for k in list(state) if k.startswith("history.")}
-        self.history = History.from_tensors(past) if past else History()
-        own = {k.removeprefix("network."): v for k, v in state.items() if k.startswith("network.")}
-        old = self.network.state_dict() if hasattr(self, "network") else {}
-        # An optimiser may hold the parameters, so they stay if the state fits them.
-        if {k: v.shape for k, v in old.items()} != {k: v.shape for k, v in own.items()}:
-            device = next(self.parameters(), stored).device
-            with torch.random.fork_rng(devices=[]):
-                self.network = network_for(self.shape, own).to(device)
+        self.seen = SeenTables()
+        if "seen" in state:
+            self.seen = SeenTables.from_list(from_tensor(state.pop("seen")))
+        self._fit_network_to(part_of_state(state, "network."), description.device)
+
+    def _fit_network_to(self, state: dict[str, Tensor], device: torch.device) -> None:
+        if hasattr(self, "network"):
+            if _shapes(self.network.state_dict()) == _shapes(state):
+                return  # an optimiser may hold its parameters
+            device = self.network.device
+        with torch.random.fork_rng(devices=[]):
+            self.network = self.recipe.network_for(state).to(device)
 
     def _describe(self, description: Description) -> None:
-        self._description, schema = description, description.schema
+        self._description = description
         for head in (self.head, self.baseline):
             head.never_negative = description.target.never_negative
-            head.leads = schema.past.horizon if schema.past else int(schema.time is not None)
-
-    def _blocks(self, x: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        """Runs of rows with their edges, which do not depend on the rows beside them."""
-        dtype = torch.float64 if self.schema.float64 else torch.float32
-        device = next(self.parameters()).device
-        for rows in _slices(len(x)):
-            block = moved(x[rows].to(dtype), device)
-            if spare := -len(block) % _LEAST_ROWS:
-                block = torch.cat([block, block.new_zeros(spare, block.shape[1])])
-            with full_precision(device):
-                edges = self(block)
-            yield rows, edges[: len(block) - spare]
+            head.follows_targets = description.schema.time is not None
 
 
-def _slices(rows: int) -> list[slice]:
+class _Part(NamedTuple):
+    x: Tensor
+    kept: pl.DataFrame
+
+
+_NO_COLUMNS = pl.DataFrame()
+
+
+def _parts(reader: Reader, keep: Sequence[str]) -> Iterator[_Part]:
+    for block, x in reader.feature_blocks():
+        kept = pl.DataFrame([block.frame[name] for name in keep])
+        for first in range(0, len(x), PART_ROWS):
+            yield _Part(x[first : first + PART_ROWS], kept.slice(first, PART_ROWS))
+
+
+def _blocks(rows: int) -> list[slice]:
+    """No rows still make one block, so that the results have their shapes."""
     return [slice(first, first + BLOCK_ROWS) for first in range(0, max(1, rows), BLOCK_ROWS)]
 
 
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """No gradients and no mixed precision: how scores and intervals are both made."""
-    with torch.no_grad(), torch.autocast(device.type, enabled=False):
-        yield
+def _column_kinds(schema: Schema) -> ColumnKinds:
+    numbers, dates, categories = [], [], {}
+    for position in schema.inputs:
+        column = schema.features[position]
+        if column.kind == "category":
+            categories[position] = len(column.categories)
+        elif column.kind == "date":
+            dates.append(position)
+        else:
+            numbers.append(position)
+    return ColumnKinds(numbers, dates, categories)
+
+
+def _ranges(schema: Schema, training: Rows, table: Fingerprint | None) -> Ranges:
+    may_have_copies = table is not None and bool(table.split.sides)
+    return Ranges.of(schema, training.x.detach(), may_have_copies)
+
+
+def _resampled_by_weight(rows: Rows, weights: Tensor | None) -> Rows:
+    """As many rows again, each of them about as often as its weight says."""
+    if weights is None:
+        return rows
+    count = len(weights)
+    cumulative = (weights / weights.max()).double().cumsum(0)
+    evenly_spaced = (torch.arange(count) + 0.5) * (cumulative[-1] / count)
+    drawn = torch.searchsorted(cumulative, evenly_spaced).clamp(max=count - 1)
+    return Rows(rows.x[drawn], rows.y[drawn])
+
+
+def _shapes(state: dict[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in state.items()}

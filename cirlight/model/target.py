@@ -40,51 +40,78 @@ class TargetRange:
                 f"lower_bound must be below upper_bound, got {self.lower} and {self.upper}."
             )
 
-    def seen(self, y: Tensor, whole: bool) -> "TargetRange":
-        """With what these training targets show. Without `whole`, nothing is rounded."""
+    def fitted(self, y: Tensor, whole_numbers: bool) -> "TargetRange":
+        """With what these training targets show. Without `whole_numbers`, nothing is rounded."""
         self.check(y)
-        never_negative = self.lower is None and bool(y.min() >= 0)
-        whole = whole and bool((y % 1 == 0).all())
-        return TargetRange(self.lower, self.upper, never_negative, whole, needs_float64(y))
+        return TargetRange(
+            self.lower,
+            self.upper,
+            never_negative=self.lower is None and bool(y.min() >= 0),
+            whole=whole_numbers and bool((y % 1 == 0).all()),
+            float64=needs_float64(y),
+        )
 
     def check(self, y: Tensor) -> None:
-        (low, high), y = self._limits, y.cpu()
-        if len(outside := y[(y < low) | (y > high)]):
-            name, limit = ("lower", low) if outside[0] < low else ("upper", high)
-            raise InputError(
-                f"A target of {float(outside[0]):.10g} lies beyond {name}_bound={limit:.10g}, "
-                "where no interval could cover it. Correct the row, or widen the bound."
-            )
+        """Refuse targets beyond a declared limit."""
+        low, high = self._limits
+        y = y.cpu()
+        outside = y[(y < low) | (y > high)]
+        if len(outside) == 0:
+            return
+        first = float(outside[0])
+        limit = f"lower_bound={low:.10g}" if outside[0] < low else f"upper_bound={high:.10g}"
+        raise InputError(
+            f"A target of {first:.10g} lies beyond {limit}, where no interval could cover it. "
+            "Correct the row, or widen the bound."
+        )
 
     def shape(self, edges: Tensor) -> Tensor:
-        """The network's edges as the head sees them."""
+        """The network's (n, T + 1) edges as the head sees them."""
         if any(float(np.float32(limit)) != limit for limit in self._limits):
             # In float32, a target that equals the limit would lie outside it.
             edges = edges.to(device_for(torch.float64, edges.device)).double()
-        edges = edges.round() if self.whole else edges
-        return self._clip((edges.relu() if self.never_negative else edges) + 0.0)
+        if self.whole:
+            edges = edges.round()
+        if self.never_negative:
+            edges = edges.relu()
+        return self._clip(_without_negative_zero(edges))
 
     def finish(self, bounds: Tensor) -> Tensor:
         """The head's (..., 2) bounds, rounded outward and within the declared limits."""
         if self.whole:
-            bounds = torch.stack([bounds[..., 0].floor(), bounds[..., 1].ceil() + 0.0], -1)
+            lower = bounds[..., 0].floor()
+            upper = _without_negative_zero(bounds[..., 1].ceil())
+            bounds = torch.stack([lower, upper], -1)
         return self._clip(bounds)
 
     def _clip(self, values: Tensor) -> Tensor:
-        return values if self.lower is self.upper is None else values.clamp(self.lower, self.upper)
+        if self.lower is None and self.upper is None:
+            return values
+        return values.clamp(self.lower, self.upper)
 
     @property
     def _limits(self) -> tuple[float, float]:
         low = -math.inf if self.lower is None else self.lower
-        return low, math.inf if self.upper is None else self.upper
+        high = math.inf if self.upper is None else self.upper
+        return low, high
 
 
-def note_wild_targets(y: Tensor) -> None:
-    low, high = inlier_range(y := y.reshape(-1))
-    if len(wild := y[(y < low) | (y > high)]):
-        note(
-            f"{counted(len(wild), 'training target')} of {len(y):,}, such as "
-            f"{float(wild[wild.abs().argmax()]):.10g}, lie{'s' * (len(wild) == 1)} extremely far "
-            "from the rest. They do not set the width of the intervals. If they are mistakes, "
-            "correct them; if they stand for no value, name them in --data.missing."
-        )
+def note_outliers(y: Tensor) -> None:
+    """Point out training targets that lie extremely far from the rest."""
+    y = y.reshape(-1)
+    low, high = inlier_range(y)
+    outliers = y[(y < low) | (y > high)]
+    if len(outliers) == 0:
+        return
+    furthest = float(outliers[outliers.abs().argmax()])
+    note(
+        f"{counted(len(outliers), 'training target')} of {len(y):,}, such as {furthest:.10g}, "
+        f"{'lies' if len(outliers) == 1 else 'lie'} extremely far from the rest. They do not set "
+        "the width of the intervals. If they are mistakes, correct them; if they stand for no "
+        "value, name them in --data.missing."
+    )
+
+
+def _without_negative_zero(values: Tensor) -> Tensor:
+    """-0 + 0 is +0. The kernel orders floats by their bits, and nobody wants to read -0."""
+    return values + 0.0

@@ -9,52 +9,66 @@ import torch
 from torch import Tensor
 
 from cirlight.common.tensors import from_tensor, to_tensor
+from cirlight.model.updates import SeenTables
 
-# A key is a series' number and a step in one integer, so that keys sort by both.
-_STEPS = 2**40
+# Each series has this many keys, with step 0 in their middle.
+KEYS_A_SERIES = 2**40
 
 
 def keys_of(series: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    return series * _STEPS + (steps + _STEPS // 2)
+    """A series' number and a step in one integer. Keys sort by both, and key - 1 is a step back."""
+    return series * KEYS_A_SERIES + (steps + KEYS_A_SERIES // 2)
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """What a model has been shown since its rows were first in order.
+    """What a model has been shown. A target's *place* is its index in the arrays.
 
     Attributes:
-        names: The series, as they were spelt.
-        keys: Those of the known targets, in increasing order.
-        values, times: Those targets, and their times.
-        latest: Without a horizon, the latest time with a target, and its number.
-        files: Without a horizon, the length and the hash of each table that was taken in.
+        names: The series, as they were spelt. A series' number is its index here.
+        keys: (targets,) those of the known targets, in increasing order. Empty with no horizon.
+        values, times: (targets,) those targets, and their times.
+        latest_time: With no horizon, the latest time that had a target.
+        seen: With no horizon, the tables that were taken in.
     """
 
     names: list[str] = field(default_factory=list)
     keys: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     values: np.ndarray = field(default_factory=lambda: np.zeros(0))
     times: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    latest: tuple[float, int] = (-np.inf, 0)
-    files: list[list[int]] = field(default_factory=list)
+    latest_time: float = -np.inf
+    seen: SeenTables = field(default_factory=SeenTables)
 
     @classmethod
     def from_tensors(cls, stored: Mapping[str, Tensor]) -> "History":
-        keys, values, times = (stored[name].cpu().numpy() for name in ("keys", "values", "times"))
-        names, latest, files = from_tensor(stored["about"])
-        if not keys.shape == values.shape == times.shape or (keys // _STEPS >= len(names)).any():
+        about = from_tensor(stored["about"])
+        history = cls(
+            names=about["names"],
+            keys=stored["keys"].cpu().numpy(),
+            values=stored["values"].cpu().numpy(),
+            times=stored["times"].cpu().numpy(),
+            latest_time=about["latest_time"],
+            seen=SeenTables.from_list(about["seen"]),
+        )
+        same_length = history.keys.shape == history.values.shape == history.times.shape
+        if not same_length or (history.series >= len(history.names)).any():
             raise ValueError("the parts of the history do not match")
-        return cls(names, keys, values, times, tuple(latest), files)
+        return history
 
     @cached_property
     def tensors(self) -> dict[str, Tensor]:
-        arrays = {
-            name: torch.from_numpy(getattr(self, name)) for name in ("keys", "values", "times")
+        about = {"names": self.names, "latest_time": self.latest_time, "seen": self.seen}
+        return {
+            "keys": torch.from_numpy(self.keys),
+            "values": torch.from_numpy(self.values),
+            "times": torch.from_numpy(self.times),
+            "about": to_tensor(about),
         }
-        return arrays | {"about": to_tensor([self.names, self.latest, self.files])}
 
     @cached_property
     def series(self) -> np.ndarray:
-        return self.keys // _STEPS
+        """The number of each target's series."""
+        return self.keys // KEYS_A_SERIES
 
     @cached_property
     def earlier(self) -> np.ndarray:
@@ -64,44 +78,66 @@ class History:
     def last(self, keys: np.ndarray) -> np.ndarray:
         """The place of the series' latest target at or before each key; -1 if there is none."""
         places = self.keys.searchsorted(keys, "right") - 1
-        return np.where(np.append(self.series, -1)[places] == keys // _STEPS, places, -1)
+        series_there = np.append(self.series, -1)[places]
+        return np.where(series_there == keys // KEYS_A_SERIES, places, -1)
 
     def ends(self, series: np.ndarray) -> np.ndarray:
-        return self.last((series + 1) * _STEPS - 1)
+        """The place of each series' last target; -1 if it has none."""
+        return self.last((series + 1) * KEYS_A_SERIES - 1)
 
     def at(self, keys: np.ndarray, guesses: np.ndarray) -> np.ndarray:
         """The targets, NaN where unknown. `guesses` are their places if no step was skipped."""
-        places = guesses.clip(0, len(self.keys) - 1)
-        wrong = (self.keys[places] != keys).nonzero()[0]
+        last_place = len(self.keys) - 1
+        places = guesses.clip(0, last_place)
         values = self.values[places]
-        found = self.keys.searchsorted(keys[wrong]).clip(0, len(self.keys) - 1)
-        values[wrong] = np.where(self.keys[found] == keys[wrong], self.values[found], np.nan)
+        wrong = np.flatnonzero(self.keys[places] != keys)
+        searched = self.keys.searchsorted(keys[wrong]).clip(0, last_place)
+        values[wrong] = np.where(self.keys[searched] == keys[wrong], self.values[searched], np.nan)
         return values
 
-    def means(self, values: np.ndarray, count: int) -> np.ndarray:
-        """The mean of each value and up to `count` - 1 before it in its series.
+    def rolling_means(self, values: np.ndarray, count: int) -> np.ndarray:
+        """The mean of each of these (targets,) values and up to `count` - 1 before it in its series.
 
+        The window is put together from sums of 1, 2, 4, … values, as the bits of `count` say.
         A running sum would be quicker, but its rounding would let later targets change the result.
         """
-        total, taken, sums, width = np.zeros(len(values)), 0, values, 1
+        total = np.zeros(len(values))
+        taken = 0
+        sums = values
+        width = 1
         while taken < count:
             if count & width:
-                total += np.roll(sums, taken) * (self.earlier >= taken)
+                total += self._shifted(sums, taken)
                 taken += width
-            sums, width = sums + np.roll(sums, width) * (self.earlier >= width), 2 * width
+            sums = sums + self._shifted(sums, width)
+            width *= 2
         return total / np.minimum(self.earlier + 1, count)
 
     def with_targets(self, keys: np.ndarray, values: np.ndarray, times: np.ndarray) -> "History":
         """New values replace old ones. The two rows of a changed hour give their mean."""
-        keys, first, which, counts = np.unique(keys, True, True, True)
-        new = keys, np.bincount(which, values, len(keys)) / counts, times[first]
-        kept = ~np.isin(self.keys, keys)
-        old = self.keys[kept], self.values[kept], self.times[kept]
-        keys, values, times = (np.concatenate(pair) for pair in zip(old, new, strict=True))
-        order = keys.argsort(kind="stable")
-        return replace(self, keys=keys[order], values=values[order], times=times[order])
+        new_keys, first, which, counts = np.unique(
+            keys, return_index=True, return_inverse=True, return_counts=True
+        )
+        new_values = np.bincount(which, values, len(new_keys)) / counts
+        kept = ~np.isin(self.keys, new_keys)
+        joined = replace(
+            self,
+            keys=np.concatenate([self.keys[kept], new_keys]),
+            values=np.concatenate([self.values[kept], new_values]),
+            times=np.concatenate([self.times[kept], times[first]]),
+        )
+        return joined.select(joined.keys.argsort(kind="stable"))
 
     def tail(self, count: int) -> "History":
         """The latest `count` targets of each series."""
-        kept = self.series.searchsorted(self.series, "right") - np.arange(len(self.keys)) <= count
-        return replace(self, keys=self.keys[kept], values=self.values[kept], times=self.times[kept])
+        ends = self.series.searchsorted(self.series, "right")
+        return self.select(ends - np.arange(len(self.keys)) <= count)
+
+    def select(self, places: np.ndarray) -> "History":
+        return replace(
+            self, keys=self.keys[places], values=self.values[places], times=self.times[places]
+        )
+
+    def _shifted(self, values: np.ndarray, places: int) -> np.ndarray:
+        """The value so many places earlier in the same series, or 0."""
+        return np.where(self.earlier >= places, np.roll(values, places), 0)

@@ -1,1 +1,1 @@
-"""All that imports Lightning, but for the command line."""
+"""Training and calibrating under Lightning: the module, the DataModule and their callbacks."""

@@ -7,14 +7,19 @@ import torch
 from torch import Tensor
 
 from cirlight.data.cache import Cache
+from cirlight.data.labelled import Rows
 from cirlight.model.interval_model import BLOCK_ROWS
+
+# A prime above any number of epochs, so that each seed and epoch has a generator of its own.
+EPOCHS_A_SEED = 1_000_003
 
 
 class Batches:
     """(x, y) batches in order. Every process gets them all, so no row is ever padded in."""
 
     def __init__(self, x: Tensor, y: Tensor) -> None:
-        self.x, self.y = x, y
+        self.x = x
+        self.y = y
 
     def __len__(self) -> int:
         return math.ceil(len(self.y) / BLOCK_ROWS)
@@ -25,48 +30,48 @@ class Batches:
 
 
 class ShuffledBatches(Batches):
-    """Batches of about `size` rows, in a new order each epoch. Processes share each batch."""
+    """Batches of about `size` rows, in a new order each epoch. Processes share each batch.
+
+    With a `cache`, the batches come from its buckets, and `rows` are only a sample.
+
+    Attributes:
+        row_count: The rows in an epoch.
+    """
 
     def __init__(
         self,
-        x: Tensor,
-        y: Tensor,
+        rows: Rows,
         size: int,
         seed: int,
-        rank: int,
-        world: int,
+        rank: int = 0,
+        world_size: int = 1,
         cache: Cache | None = None,
     ) -> None:
-        """With a `cache`, the batches come from its piles, and `x` and `y` are a sample."""
-        super().__init__(x, y)
-        self._seed, self._rank, self._world, self._cache, self._epoch = seed, rank, world, cache, 0
-        lengths = cache.lengths if cache else [len(y)]
-        self._counts = [max(1, min(math.ceil(n / size), n // world)) for n in lengths]
-        self.rows = sum(lengths)
+        super().__init__(*rows)
+        self._seed = seed
+        self._rank = rank
+        self._world_size = world_size
+        self._cache = cache
+        self._epoch = 0
+        lengths = [len(rows.y)] if cache is None else cache.lengths
+        self.row_count = sum(lengths)
+        # For each bucket. A batch needs a row for each process.
+        self._batch_counts = [max(1, min(math.ceil(n / size), n // world_size)) for n in lengths]
         self.sampler = self  # where Lightning looks for `set_epoch`
 
     def set_epoch(self, epoch: int) -> None:
         self._epoch = epoch
 
     def __len__(self) -> int:
-        return sum(self._counts)
+        return sum(self._batch_counts)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        random = torch.Generator().manual_seed(self._seed * 1_000_003 + self._epoch)
+        random = torch.Generator().manual_seed(self._seed * EPOCHS_A_SEED + self._epoch)
         self._epoch += 1
-        for pile in torch.randperm(len(self._counts), generator=random).tolist():
-            x, y = self._cache.pile(pile) if self._cache else (self.x, self.y)
+        for bucket in torch.randperm(len(self._batch_counts), generator=random).tolist():
+            x, y = (self.x, self.y) if self._cache is None else self._cache.bucket(bucket)
             y = y.to(self.y.dtype)
-            for batch in torch.randperm(len(y), generator=random).tensor_split(self._counts[pile]):
-                own = batch[self._rank :: self._world]
-                yield x.index_select(0, own), y.index_select(0, own)
-
-
-def default_batch_size(rows: int) -> int:
-    """A power of two: small for a small table, so that an epoch has enough steps.
-
-    >>> [default_batch_size(rows) for rows in (300, 2000, 40_000, 1_000_000)]
-    [32, 64, 256, 1024]
-    """
-    wanted = min(rows / 32, max(256, rows / 512))
-    return min(1024, max(32, 2 ** round(math.log2(wanted))))
+            order = torch.randperm(len(y), generator=random)
+            for batch in order.tensor_split(self._batch_counts[bucket]):
+                share = batch[self._rank :: self._world_size]
+                yield x.index_select(0, share), y.index_select(0, share)

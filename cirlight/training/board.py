@@ -1,105 +1,138 @@
-"""What the loggers get at the end of a fit, and how TensorBoard lays it out."""
+"""What the loggers get at the end of a fit, and how TensorBoard lays it out.
+
+`plots` is imported only where a picture is drawn, since matplotlib takes a while to import.
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from cirlight.conformal.head import ConformalHead
 from cirlight.evaluation.assessment import coverage_by_lead
-from cirlight.evaluation.report import Report
+from cirlight.evaluation.report import Figures, Report
 from cirlight.model.interval_model import IntervalModel
+from cirlight.model.prediction import IntervalRequest
+from cirlight.timeseries.model import TimeSeriesModel
 from cirlight.timeseries.timeline import Timeline
 
-_FIGURES = ("coverage", "mean_width", "interval_score", "worst_slab_coverage", "cqr_mean_width")
-_LAYOUT = {
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from torch.utils.tensorboard import SummaryWriter
+
+LOGGED_FIGURES = (
+    "coverage",
+    "mean_width",
+    "interval_score",
+    "worst_slab_coverage",
+    "cqr_mean_width",
+)
+CUSTOM_SCALARS = {
     "Training": {"Loss": ["Multiline", ["^train_loss$", "^val_loss$"]]},
     "Intervals on validation rows": {
         "Coverage": ["Multiline", ["^val_coverage$"]],
         "Mean width": ["Multiline", ["^val_mean_width$"]],
     },
 }
+# TensorBoard opens on the first group in the alphabet, so the pictures' is named to be that.
+PICTURES = "At a glance"
+# The picture of a forecast shows this many horizons of its series, and at least this many rows.
+SHOWN_HORIZONS = 4
+SHOWN_ROWS = 40
+# Its inner bands, beside that of the model's alpha.
+INNER_ALPHAS = (0.2, 0.5)
 
 
-def writers(trainer: Trainer) -> list[Any]:
+def writers(trainer: Trainer) -> list["SummaryWriter"]:
     return [log.experiment for log in trainer.loggers if isinstance(log, TensorBoardLogger)]
 
 
 def arrange(trainer: Trainer) -> None:
     for writer in writers(trainer):
-        writer.add_custom_scalars(_LAYOUT)
+        writer.add_custom_scalars(CUSTOM_SCALARS)
 
 
 def log_results(
-    trainer: Trainer, model: IntervalModel, settings: Mapping[str, Any], figures: dict[str, Any]
+    trainer: Trainer, model: IntervalModel, settings: Mapping[str, Any], figures: Figures | None
 ) -> None:
     """The threshold and the test figures with the hyperparameters, and the scores."""
-    head, step = model.head, trainer.global_step
-    names = [*_FIGURES, "mean_pieces"] if head.method == "cir_set" else _FIGURES
-    scalars = {f"test/{name}": figures[name] for name in names if figures}
-    if (threshold := head.calibration.threshold(head.alpha, head.confidence)) is not None:
-        scalars |= {"threshold/step": threshold.step, "threshold/size": threshold.size}
+    head = model.head
+    step = trainer.global_step
+    scalars = _scalars(head, figures or {})
     settings = {key: "None" if value is None else value for key, value in settings.items()}
     scores = head.calibration.scores
+    values = (scores.sizes if head.method == "cqr" else scores.steps).double()
+    values = values[values.isfinite()]
     for logger in trainer.loggers:
         if isinstance(logger, TensorBoardLogger):
             logger.log_hyperparams(settings, scalars, step=step)
-            values = (scores.sizes if head.method == "cqr" else scores.steps).double()
-            logger.experiment.add_histogram(
-                "calibration/scores", values[values.isfinite()], step, bins=50
-            )
+            logger.experiment.add_histogram("calibration/scores", values, step, bins=50)
         else:
             logger.log_hyperparams(settings)
             logger.log_metrics(scalars, step)
         logger.finalize("success")
 
 
-def log_pictures(trainer: Trainer, model: IntervalModel, report: Report, rows: str) -> None:
-    """TensorBoard opens on the first group in the alphabet, so these are named to be that."""
+def log_pictures(trainer: Trainer, model: IntervalModel, report: Report, kind: str) -> None:
+    """The report's pictures. `kind` names its rows: test or validation."""
     if not writers(trainer) or report.sample is None:
         return
-    from cirlight.evaluation import plots  # matplotlib takes a while to import
+    from cirlight.evaluation import plots
 
-    drawn = plots.of_report(model, report, rows)
-    _show(trainer, {f"{i} {name}": figure for i, (name, figure) in enumerate(drawn.items(), 1)})
+    pictures = plots.of_report(model, report, kind)
+    _show(trainer, {f"{i} {name}": pictures[name] for i, name in enumerate(pictures, 1)})
 
 
-def log_time_pictures(
-    trainer: Trainer, model: IntervalModel, timeline: Timeline, rows: np.ndarray
+def log_forecast_pictures(
+    trainer: Trainer, model: TimeSeriesModel, timeline: Timeline, test_rows: np.ndarray
 ) -> None:
-    if not writers(trainer):
+    if not writers(trainer) or model.horizon is None:
         return
     from cirlight.evaluation import plots
 
-    level, past, clock = 1 - model.head.alpha, model.schema.past, model.schema.clock
-    drawn = {}
-    if past is not None and clock is not None:
-        drawn["6 coverage by lead"] = plots.by_lead(coverage_by_lead(model, timeline, rows), level)
-        # The series with the most test rows, and one forecast of the last of them.
-        series = np.bincount(timeline.series[rows]).argmax()
-        own = timeline.in_order((timeline.series == series).nonzero()[0])[
-            -max(40, 4 * past.horizon) :
-        ]
-        tested = own[np.isin(own, rows)]
-        tested = tested[timeline.steps[tested] > timeline.steps[own[-1]] - past.horizon]
-        x = timeline.features(tested, timeline.steps[tested] - timeline.steps[tested[0]] + 1)
-        alphas = sorted({model.head.alpha, 0.2, 0.5})
-        median, bounds = model.predict(x, [(model.head, alpha) for alpha in alphas])
-        bands = {1 - alpha: band for alpha, band in zip(alphas, bounds, strict=True)}
-        times = clock.shown(model.schema.times_of(timeline.x)[own]).to_numpy()
-        drawn["0 forecast"] = plots.fan(
-            times, timeline.y[own], median, bands, model.schema.target.name
-        )
-    _show(trainer, drawn)
+    by_lead = plots.by_lead(coverage_by_lead(model, timeline, test_rows), 1 - model.head.alpha)
+    forecast = _forecast_picture(model, model.horizon, timeline, test_rows)
+    _show(trainer, {"6 coverage by lead": by_lead, "0 forecast": forecast})
 
 
-def _show(trainer: Trainer, drawn: Mapping[str, Any]) -> None:
+def _scalars(head: ConformalHead, figures: Mapping[str, Any]) -> dict[str, Any]:
+    names = [*LOGGED_FIGURES, "mean_pieces"] if head.method == "cir_set" else LOGGED_FIGURES
+    scalars = {f"test/{name}": figures[name] for name in names if name in figures}
+    threshold = head.calibration.threshold(head.alpha, head.confidence)
+    if threshold is not None:
+        scalars["threshold/step"] = threshold.step
+        scalars["threshold/size"] = threshold.size
+    return scalars
+
+
+def _forecast_picture(
+    model: TimeSeriesModel, horizon: int, timeline: Timeline, test_rows: np.ndarray
+) -> "Figure":
+    """The end of the series with the most test rows, and one forecast of the last of them."""
     from cirlight.evaluation import plots
 
-    for name, figure in drawn.items():
-        for writer in writers(trainer):
-            image = plots.pixels(figure)
-            writer.add_image(f"At a glance/{name}", image, trainer.global_step, dataformats="HWC")
+    series = np.bincount(timeline.series[test_rows]).argmax()
+    shown = timeline.in_order(np.flatnonzero(timeline.series == series))
+    shown = shown[-max(SHOWN_ROWS, SHOWN_HORIZONS * horizon) :]
+    within_horizon = timeline.steps[shown] > timeline.steps[shown[-1]] - horizon
+    ahead = shown[np.isin(shown, test_rows) & within_horizon]
+    leads = timeline.steps[ahead] - timeline.steps[ahead[0]] + 1
+
+    alphas = sorted({model.head.alpha, *INNER_ALPHAS})
+    requests = [IntervalRequest(model.head, alpha) for alpha in alphas]
+    prediction = model.table.predict(timeline.features(ahead, leads), requests)
+    bands = {1 - alpha: bounds for alpha, bounds in zip(alphas, prediction.bounds, strict=True)}
+    times = timeline.shown_times(shown).to_numpy()
+    return plots.fan(times, timeline.y[shown], prediction.median, bands, model.schema.target.name)
+
+
+def _show(trainer: Trainer, pictures: Mapping[str, "Figure"]) -> None:
+    from cirlight.evaluation import plots
+
+    images = {name: plots.pixels(figure) for name, figure in pictures.items()}
     for writer in writers(trainer):
+        for name, image in images.items():
+            writer.add_image(f"{PICTURES}/{name}", image, trainer.global_step, dataformats="HWC")
         writer.close()

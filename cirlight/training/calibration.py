@@ -2,25 +2,42 @@
 
 import math
 import os
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypedDict
 
 import torch
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
-from lightning.pytorch.callbacks import StochasticWeightAveraging
+from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 
 from cirlight import checkpoint
+from cirlight.common.batch import RowInfo
 from cirlight.common.files import check_output
 from cirlight.conformal.head import ConformalHead
 from cirlight.errors import InputError
-from cirlight.model.interval_model import full_precision
-from cirlight.training.datamodule import TabularDataModule
-from cirlight.training.hooks import callbacks_of, own_datamodule, through_hooks
+from cirlight.model.precision import full_precision
+from cirlight.timeseries import examples
+from cirlight.timeseries.model import TimeSeriesModel
+from cirlight.training.batches import Batches
+from cirlight.training.datamodule import TabularDataModule, Trained
+from cirlight.training.hooks import through_hooks
 from cirlight.training.monitoring import Monitor, diverged
 from cirlight.training.processes import on_first_process
+from cirlight.training.regressor import CIRRegressor
+from cirlight.training.trainer_setup import callbacks_of, datamodule_of, is_fast_dev_run
+
+State = dict[str, Any]
+
+
+class BestEpoch(TypedDict, total=False):
+    """The callback's state, which a checkpoint keeps. It is empty until the first validation."""
+
+    loss: float
+    epoch: int
+    weights: State
 
 
 class CIRCalibration(Callback):
@@ -61,9 +78,17 @@ class CIRCalibration(Callback):
         *,
         save: bool = True,
     ) -> None:
-        self.datamodule, self.output, self.monitor, self.save = datamodule, output, monitor, save
-        self._best: dict[str, Any] = {}
+        self.datamodule = datamodule
+        self.output = output
+        self.monitor = monitor
+        self.save = save
+        self._best = BestEpoch()
+        # The DataModule that gives the calibration rows, and its loader.
         self._source: Any = None
+        self._batches: Iterable[Any] = ()
+        # The weights that are being validated, and the calibrated model once the fit has ended.
+        self._validated: State = {}
+        self._final: State | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Refuse now whatever would fail after the training."""
@@ -71,92 +96,89 @@ class CIRCalibration(Callback):
             trainer.strategy.checkpoint_io = SafeCheckpointIO()
         if stage != "fit":
             return
-        own = own_datamodule(trainer)
-        self._best, self._source = {}, self.datamodule or own
+        self._best = BestEpoch()
+        self._source = self.datamodule or datamodule_of(trainer)
         if not hasattr(self._source, "calibration_dataloader"):
             raise InputError(
                 "CIRCalibration needs a DataModule with a calibration_dataloader() method. Fit "
                 "with one, or pass one: CIRCalibration(datamodule)."
             )
-        if (output := self.output) is not None:
-            names = ("path", "calibration_path")
-            paths = [getattr(data, name, None) for data in (self._source, own) for name in names]
-            on_first_process(trainer, lambda: check_output(output, paths))
+        output = self.output
+        if output is not None:
+            inputs = [*_paths_of(self._source), *_paths_of(datamodule_of(trainer))]
+            on_first_process(trainer, lambda: check_output(output, inputs))
         for head in _heads(pl_module):  # before an averaging callback copies the module
             head.reset()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not (heads := _heads(pl_module)):
+        heads = _heads(pl_module)
+        if not heads:
             raise InputError(
                 f"{type(pl_module).__name__} holds no ConformalHead, so there is nothing to "
                 "calibrate. Add one in its __init__: self.head = ConformalHead()."
             )
         for head in heads:
             head.reset()
-        if (source := self._source) is not (own := own_datamodule(trainer)):
-            source.trainer = trainer
-            on_first_process(trainer, source.prepare_data)
-            source.setup("fit")
-            if isinstance(source, TabularDataModule) and isinstance(own, TabularDataModule):
-                if own.schema.time is not None:
-                    raise InputError(
-                        "A calibration DataModule cannot be combined with time, which calibrates "
-                        "on the table's later rows. Drop one of them."
-                    )
-                source.use_schema(own.schema, own.fingerprints)
-        self._batches = source.calibration_dataloader()
+        if self._source is not datamodule_of(trainer):
+            _set_up_separately(trainer, self._source)
+        self._batches = self._source.calibration_dataloader()
         if isinstance(getattr(self._batches, "sampler", None), DistributedSampler):
             raise InputError(
                 "calibration_dataloader() must give every row once. Drop its DistributedSampler."
             )
 
     def on_validation_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, *_: Any
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         # Only now are these the weights under test: an averaging callback swaps them in and out.
-        if batch_idx == 0 and trainer.state.fn == "fit" and not trainer.sanity_checking:
+        if batch_idx == 0 and _validates_an_epoch(trainer):
             self._validated = _copied_state(pl_module)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        loss = trainer.callback_metrics.get(self.monitor)
-        if trainer.state.fn != "fit" or trainer.sanity_checking or loss is None:
+        if not _validates_an_epoch(trainer) or self.monitor not in trainer.callback_metrics:
             return
-        epoch = trainer.current_epoch
+        loss = float(trainer.callback_metrics[self.monitor])
         if not math.isfinite(loss):
-            raise diverged(f"{self.monitor} is {float(loss)} in epoch {epoch + 1}")
-        if float(loss) < self._best.get("loss", math.inf):
-            self._best = {"loss": float(loss), "epoch": epoch, "weights": self._validated}
+            raise diverged(f"{self.monitor} is {loss} in epoch {trainer.current_epoch + 1}")
+        if loss < self._best.get("loss", math.inf):
+            self._best = BestEpoch(loss=loss, epoch=trainer.current_epoch, weights=self._validated)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._best and not _ends_on_an_average(trainer):
             pl_module.load_state_dict(self._best["weights"])
-        getattr(pl_module, "before_calibration", lambda: None)()
+        if isinstance(pl_module, CIRRegressor):
+            pl_module.before_calibration()
         self._calibrate(trainer, pl_module)
         for monitor in callbacks_of(trainer, Monitor):  # its findings go into the checkpoint
             monitor.conclude(trainer, pl_module)
         self._final = _copied_state(pl_module)
-        if self.save and not trainer.fast_dev_run:  # type: ignore[attr-defined]
+        if self.save and not is_fast_dev_run(trainer):
             default = os.path.join(trainer.log_dir or trainer.default_root_dir, "calibrated.ckpt")
             trainer.save_checkpoint(os.path.expanduser(self.output or default), weights_only=True)
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        loaded = trainer.state.fn != "fit" and trainer.ckpt_path and hasattr(self, "_final")
-        if not loaded or all(head.calibrated for head in _heads(pl_module)):
+        """After a fit, the Trainer may have loaded an epoch's weights, which have no scores."""
+        if self._final is None or trainer.state.fn == "fit" or not trainer.ckpt_path:
             return
-        # Lightning's "best" is the last epoch, unless a ModelCheckpoint monitors something.
-        saver: Any = trainer.checkpoint_callback
-        if getattr(saver, "monitor", "") is None and trainer.ckpt_path == saver.best_model_path:
+        if all(head.calibrated for head in _heads(pl_module)):
+            return
+        if _loaded_the_last_epoch_as_best(trainer):
             pl_module.load_state_dict(self._final)
         else:
             self._calibrate(trainer, pl_module)
 
     on_validation_start = on_predict_start = on_test_start
 
-    def state_dict(self) -> dict[str, Any]:
-        return self._best
+    def state_dict(self) -> State:
+        return dict(self._best)
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._best = state_dict
+    def load_state_dict(self, state_dict: State) -> None:
+        self._best = BestEpoch(**state_dict)  # type: ignore[typeddict-item]
 
     def _calibrate(self, trainer: Trainer, module: LightningModule) -> None:
         device = trainer.strategy.root_device
@@ -166,59 +188,139 @@ class CIRCalibration(Callback):
 class SafeCheckpointIO(TorchCheckpointIO):
     """Lightning's own save goes through the temp folder, and can lose the old file silently."""
 
-    def save_checkpoint(self, stored: dict, path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(self, stored: State, path: Any, storage_options: Any = None) -> None:
         checkpoint.save(stored, path)
 
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> State:
         if kwargs.get("weights_only") is False:
             return super().load_checkpoint(path, *args, **kwargs)
         return checkpoint.load(path)
 
 
-def calibrate(trainer: Trainer, module: LightningModule, batches: Iterable) -> None:
+def recalibrate(trainer: Trainer, module: CIRRegressor, data: TabularDataModule) -> None:
+    """Calibrate a stored model on the table of `data`, which serves it."""
+    model = module.model
+    if not isinstance(model, TimeSeriesModel):
+        calibrate(trainer, module, data.calibration_dataloader())
+        return
+    timeline = data.timeline(labelled=True)
+    rows = examples.calibration_examples(timeline, data.fingerprints)
+    calibrate(trainer, module, Batches(*rows))
+    model.history = timeline.remembered()
+
+
+def calibrate(trainer: Trainer, module: LightningModule, batches: Iterable[Any]) -> None:
     """Calibrate each head of `module`. One process scores every row, and all get its scores."""
-    heads, device = _heads(module), trainer.strategy.root_device
+    heads = _heads(module)
 
-    def scored() -> list[dict[str, Tensor]]:
-        home, training = module.device, [part for part in module.modules() if part.training]
-        module.to(device).eval()
-        with full_precision(device):
-            parts = [_step(module, batch) for batch in batches]
-        module.to(home)
-        for part in training:
-            part.training = True
-        if not parts:
+    def calibrated_states() -> list[State]:
+        with _evaluating(module, trainer.strategy.root_device):
+            steps = [_calibration_step(module, batch) for batch in batches]
+        if not steps:
             raise InputError("There are no calibration rows. Give calibration_dataloader() some.")
-        edges, y, *rest = (None if p[0] is None else torch.cat(p) for p in zip(*parts, strict=True))
-        named: dict[str, Any] = dict(zip(("groups", "units", "weights"), rest, strict=False))
-        return [head.calibrate(edges, y, **named).state_dict() for head in heads]
+        rows = _Scored.joined(steps)
+        for head in heads:
+            if isinstance(module, CIRRegressor):
+                head.calibrate_rows(rows.edges, rows.y, rows.info)
+            else:  # a user's own module may give anything, so it gets all the checks
+                labels = {"groups": rows.groups, "units": rows.units, "weights": rows.weights}
+                head.calibrate(rows.edges, rows.y, None, **labels)
+        return [head.state_dict() for head in heads]
 
-    for head, state in zip(heads, on_first_process(trainer, scored), strict=True):
+    for head, state in zip(heads, on_first_process(trainer, calibrated_states), strict=True):
         head.load_state_dict(state)
 
 
-def _step(module: Any, batch: Any) -> tuple[Tensor, ...]:
+class _Scored(NamedTuple):
+    """What `calibration_step` returns: (n, T + 1) edges, (n,) targets, and (n,) labels."""
+
+    edges: Tensor
+    y: Tensor
+    groups: Tensor | None = None
+    units: Tensor | None = None
+    weights: Tensor | None = None
+    leads: Tensor | None = None
+
+    @classmethod
+    def joined(cls, steps: Sequence["_Scored"]) -> "_Scored":
+        fields: Any = [
+            None if parts[0] is None else torch.cat(parts) for parts in zip(*steps, strict=True)
+        ]
+        return cls(*fields)
+
+    @property
+    def info(self) -> RowInfo:
+        return RowInfo(group=self.groups, unit=self.units, weight=self.weights, lead=self.leads)
+
+
+def _calibration_step(module: Any, batch: Any) -> _Scored:
     if hasattr(module, "calibration_step"):
-        return tuple(module.calibration_step(batch))
+        return _Scored(*module.calibration_step(batch))
     if not isinstance(batch, list | tuple) or len(batch) not in (2, 3):
         raise InputError(
             "A calibration batch must be (x, y) or (x, y, groups). For other batches, give the "
             "module a calibration_step(batch) that returns (edges, y)."
         )
-    return module(batch[0]), *batch[1:]
+    x, *labels = batch
+    return _Scored(module(x), *labels)
+
+
+@contextmanager
+def _evaluating(module: LightningModule, device: torch.device) -> Iterator[None]:
+    """At the end of a fit, Lightning has left the module on the CPU and in train mode."""
+    device_before = module.device
+    were_training = [part for part in module.modules() if part.training]
+    module.to(device).eval()
+    with full_precision(device):
+        yield
+    module.to(device_before)
+    for part in were_training:
+        part.training = True
+
+
+def _set_up_separately(trainer: Trainer, source: LightningDataModule) -> None:
+    """Do for a calibration DataModule what the Trainer does for the fit's."""
+    source.trainer = trainer
+    on_first_process(trainer, source.prepare_data)
+    source.setup("fit")
+    training = datamodule_of(trainer)
+    if not isinstance(source, TabularDataModule) or not isinstance(training, TabularDataModule):
+        return
+    if training.schema.time is not None:
+        raise InputError(
+            "A calibration DataModule cannot be combined with time, which calibrates on the "
+            "table's later rows. Drop one of them."
+        )
+    source.hand_over(Trained(training.schema, training.fingerprints))
+
+
+def _paths_of(datamodule: object) -> list[object]:
+    return [getattr(datamodule, name, None) for name in ("path", "calibration_path")]
+
+
+def _validates_an_epoch(trainer: Trainer) -> bool:
+    return trainer.state.fn == "fit" and not trainer.sanity_checking
 
 
 def _ends_on_an_average(trainer: Trainer) -> bool:
     """StochasticWeightAveraging leaves weights that no validation has seen, after a whole run."""
-    averaged = any(c.n_averaged for c in callbacks_of(trainer, StochasticWeightAveraging))
+    averaged = any(each.n_averaged for each in callbacks_of(trainer, StochasticWeightAveraging))
     return averaged and trainer.current_epoch >= (trainer.max_epochs or 0)
+
+
+def _loaded_the_last_epoch_as_best(trainer: Trainer) -> bool:
+    """Lightning's "best" is the last epoch, unless a ModelCheckpoint monitors something."""
+    saver = trainer.checkpoint_callback
+    if not isinstance(saver, ModelCheckpoint):
+        return False
+    return saver.monitor is None and trainer.ckpt_path == saver.best_model_path
 
 
 def _heads(module: nn.Module) -> list[ConformalHead]:
     return [part for part in module.modules() if isinstance(part, ConformalHead)]
 
 
-def _copied_state(module: nn.Module) -> dict[str, Any]:
+def _copied_state(module: nn.Module) -> State:
     return {
         key: value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else value
         for key, value in module.state_dict().items()

@@ -3,35 +3,65 @@
 import os
 import secrets
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from cirlight.common import limits
 from cirlight.common.tensors import moved
 from cirlight.conformal.head import check_weighable
 from cirlight.conformal.inputs import ONE_TARGET
 from cirlight.data import held_out
 from cirlight.data.cache import Sharing
 from cirlight.data.fingerprint import Fingerprint
-from cirlight.data.inference import Roles
+from cirlight.data.loading import read_split_table
 from cirlight.data.reader import Reader
+from cirlight.data.roles import Roles
 from cirlight.data.schema import Schema
-from cirlight.data.split_table import SplitTable
+from cirlight.data.split_table import SplitTable, encode, open_for_fit
 from cirlight.data.splits import Split, SplitConfig, check_size
 from cirlight.data.synthetic import synthetic
 from cirlight.errors import InputError, note
 from cirlight.io.dialect import Dialect
+from cirlight.model.base import FittedModel
 from cirlight.model.interval_model import BLOCK_ROWS
-from cirlight.timeseries import ordered
+from cirlight.nn.schedule import default_batch_size
+from cirlight.timeseries import examples
 from cirlight.timeseries.history import History
+from cirlight.timeseries.model import TimeSeriesModel
+from cirlight.timeseries.series_table import SeriesTable, check_time_settings
+from cirlight.timeseries.spec import SeriesSpec
 from cirlight.timeseries.timeline import Timeline
-from cirlight.training.batches import Batches, ShuffledBatches, default_batch_size
+from cirlight.training.batches import Batches, ShuffledBatches
+
+SYNTHETIC_ROWS = 10_000
+SYNTHETIC_COLUMNS = ["x", "y"]
+
+
+class Trained(NamedTuple):
+    """What a DataModule is told of the trained model that it serves.
+
+    Attributes:
+        schema: How the model reads columns.
+        fingerprints: The tables that it was trained on.
+        spec, history: With a time column, its steps and what the model has been shown.
+    """
+
+    schema: Schema
+    fingerprints: Sequence[Fingerprint]
+    spec: SeriesSpec | None = None
+    history: History = History()
+
+    @classmethod
+    def of(cls, model: FittedModel) -> "Trained":
+        trained = cls(model.schema, model.table_model.description.fingerprints)
+        if isinstance(model, TimeSeriesModel):
+            return trained._replace(spec=model.spec, history=model.history)
+        return trained
 
 
 class TabularDataModule(LightningDataModule):
@@ -95,7 +125,7 @@ class TabularDataModule(LightningDataModule):
         calibration_path: Any = None,
         batch_size: int | None = None,
         seed: int | None = None,
-        rows: int = 10_000,
+        rows: int = SYNTHETIC_ROWS,
         symmetry: float = 0.0,
         encoding: str | None = None,
         separator: str | None = None,
@@ -105,102 +135,196 @@ class TabularDataModule(LightningDataModule):
         sheet: str | None = None,
     ) -> None:
         super().__init__()
-        calibration_size = check_size(calibration_size, "calibration_size")
-        validation_size = check_size(validation_size, "validation_size", may_be_empty=False)
-        test_size = check_size(test_size, "test_size")
-        if isinstance(target, list | tuple) and len(target) == 1:
-            [target] = target
-        if hasattr(target, "__len__") and not isinstance(target, str):
-            raise InputError(f"target must be the name of one column. {ONE_TARGET}")
-        _check_time(
-            time,
-            horizon,
-            series,
-            {"unit": unit, "weight": weight, "calibration_path": calibration_path},
-        )
-        if weight is not None:
-            check_weighable(None, unit)
-        if batch_size is not None and batch_size < 0:
-            raise InputError(
-                f"batch_size must be a number of rows, or 0 for all, got {batch_size}."
-            )
-        if calibration_path is not None and calibration_size:
-            raise InputError("Give calibration_path or calibration_size, not both.")
-        if path is None and target not in (None, "y"):
-            raise InputError(f"The target is {target!r}, but there is no table. Give --data.path.")
-        if path is not None and (rows, symmetry) != (10_000, 0):
-            raise InputError("rows and symmetry shape the synthetic data. Drop them, or the path.")
-        self.path, self.target, self.calibration_path = path, target, calibration_path
-        lists, horizon = (as_list(ignore), as_list(categorical)), horizon and int(horizon)
+        self.path = path
+        self.target = _one_target(target)
+        self.calibration_path = calibration_path
+        self._sizes = {
+            "calibration": check_size(calibration_size, "calibration_size"),
+            "validation": check_size(validation_size, "validation_size", may_be_empty=False),
+            "test": check_size(test_size, "test_size"),
+        }
         self._roles = Roles(
-            "y" if path is None else target, *lists, None, unit, time, series, horizon, weight
+            target="y" if path is None else self.target,
+            ignore=as_list(ignore),
+            categorical=as_list(categorical),
+            unit=unit,
+            time=time,
+            series=series,
+            weight=weight,
         )
-        held = calibration_size if calibration_path is None else 0
-        self._sizes = validation_size, held, test_size
-        self._batch_size, self._seed, self._synthetic = batch_size, seed, (rows, symmetry)
-        words = tuple(map(str, as_list(missing)))
-        self.dialect = Dialect(encoding, separator, decimal, header, day_first, sheet, words)
-        self._table: SplitTable | None = None
-        self._agreed_seed: int | None = None
-        self._token, self.batch_rule = "", default_batch_size
-        self.use_schema(None)
+        check_time_settings(self._roles, horizon, calibration_path)
+        self._horizon = None if horizon is None else int(horizon)
+        self._batch_size = batch_size
+        self._seed = seed
+        self._synthetic_rows = rows
+        self._symmetry = symmetry
+        missing_words = tuple(str(word) for word in as_list(missing))
+        self.dialect = Dialect(
+            encoding, separator, decimal, header, day_first, sheet, missing_words
+        )
+        self._check_settings()
 
-    def use_schema(
-        self,
-        schema: Schema | None,
-        fingerprints: Sequence[Fingerprint] = (),
-        group_by: str | None = None,
-        history: History | None = None,
-    ) -> None:
-        """Read as a trained model's `schema` says, minding the rows that it was trained on."""
-        self._handed, self._trained_on = schema, tuple(fingerprints)
-        self._roles, self._history = self._roles._replace(group_by=group_by), history or History()
+        # From the training rows to the batch size, where the user gave none. A model may set it.
+        self.batch_rule: Callable[[int], int] = default_batch_size
+        self._trained: Trained | None = None
+        # The table once it is read, and the roles that it was read with.
+        self._table: SplitTable | None = None
+        self._table_roles: Roles | None = None
+        # What the processes of a fit agree on: the split's seed, and the name of a shared cache.
+        self._agreed_seed: int | None = None
+        self._cache_token = ""
+
+    def _check_settings(self) -> None:
+        if self._roles.weight is not None:
+            check_weighable(None, self._roles.unit)
+        if self._batch_size is not None and self._batch_size < 0:
+            raise InputError(
+                f"batch_size must be a number of rows, or 0 for all, got {self._batch_size}."
+            )
+        if self.calibration_path is not None and self._sizes["calibration"]:
+            raise InputError("Give calibration_path or calibration_size, not both.")
+        if self.path is None and self.target not in (None, "y"):
+            raise InputError(
+                f"The target is {self.target!r}, but there is no table. Give --data.path."
+            )
+        if self.path is not None and (self._synthetic_rows != SYNTHETIC_ROWS or self._symmetry):
+            raise InputError("rows and symmetry shape the synthetic data. Drop them, or the path.")
+
+    # Whom it serves
+
+    def serve(self, model: FittedModel, group_by: str | None = None) -> None:
+        """Read as this model does. For one that is not built yet, make a schema."""
+        self.hand_over(Trained.of(model) if model.table_model.built else None, group_by)
+
+    def hand_over(self, trained: Trained | None, group_by: str | None = None) -> None:
+        self._trained = trained
+        self._roles = self._roles._replace(group_by=group_by)
+
+    @property
+    def schema(self) -> Schema:
+        return self.table.schema if self._trained is None else self._trained.schema
+
+    @property
+    def fingerprints(self) -> Sequence[Fingerprint]:
+        """Those of the tables that the model is trained on."""
+        return [self.table.fingerprint] if self._trained is None else self._trained.fingerprints
+
+    @property
+    def _trained_on(self) -> Sequence[Fingerprint]:
+        """Those that it was trained on before it met this DataModule."""
+        return () if self._trained is None else self._trained.fingerprints
+
+    def _is_training_table(self) -> bool:
+        """Whether this DataModule's split is that of the model which it serves."""
+        if self._trained is None:
+            return True
+        return self._table is not None and self._table.fingerprint in self._trained_on
+
+    # The table and its split
 
     def setup(self, stage: str | None = None) -> None:
         """Under a Trainer the table is read on first use, once the model has handed its schema."""
         if stage not in ("fit", None):
             return
-        seed = self._table.fingerprint.split.seed if self._table else self._own_seed()
         if self.trainer is None:
             _ = self.table
-        else:
-            # With seeds of their own, one process would train on another's calibration rows.
-            self._agreed_seed = self.trainer.strategy.broadcast(seed)
-            self._token = self.trainer.strategy.broadcast(secrets.token_hex(16))
-            self.use_schema(None)
+            return
+        seed = self._default_seed() if self._table is None else self._table.fingerprint.split.seed
+        # With seeds of their own, one process would train on another's calibration rows.
+        self._agreed_seed = self.trainer.strategy.broadcast(seed)
+        self._cache_token = self.trainer.strategy.broadcast(secrets.token_hex(16))
+        self.hand_over(None)
 
     @property
     def table(self) -> SplitTable:
         """The table, read and split."""
-        known, seed = self._table, self._agreed_seed
-        if (
-            known is None
-            or known.roles != self._roles
-            or seed not in (None, known.fingerprint.split.seed)
-            or (self._handed not in (None, known.schema))
-        ):
-            known = self._table = self._split(self._own_seed() if seed is None else seed)
-        return known
+        if self._table is None or self._is_stale(self._table):
+            seed = self._default_seed() if self._agreed_seed is None else self._agreed_seed
+            self._table = self._read(seed)
+            self._table_roles = self._roles
+        return self._table
 
-    @property
-    def schema(self) -> Schema:
-        return self._handed or self.table.schema
+    def _is_stale(self, table: SplitTable) -> bool:
+        other_roles = self._table_roles != self._roles
+        other_seed = self._agreed_seed not in (None, table.fingerprint.split.seed)
+        other_schema = self._trained is not None and self._trained.schema != table.schema
+        return other_roles or other_seed or other_schema
 
-    @property
-    def fingerprints(self) -> Sequence[Fingerprint]:
-        """Those of the tables that the model is trained on."""
-        return self._trained_on if self._handed else [self.table.fingerprint]
+    def _read(self, seed: int) -> SplitTable:
+        source, roles = self._source(seed), self._roles
+        config = SplitConfig(seed, **self._sizes)
+        if self.calibration_path is not None:
+            config = config._replace(calibration=0)
+        schema = None if self._trained is None else self._checked_schema()
+        spec = None if self._trained is None else self._trained.spec
+        horizon = self._horizon if spec is None else spec.horizon
+
+        table: SplitTable
+        if horizon is None:
+            table = read_split_table(
+                source, self.dialect, roles, config, schema, self._trained_on, self._sharing()
+            )
+            if table.schema.time is not None:
+                table = SeriesTable.in_time_order(table)
+        else:  # lag features need whole series, so the table is never streamed
+            opened = open_for_fit(source, self.dialect, roles, schema)
+            encoded = encode(opened, roles, config, schema, self._trained_on)
+            table = SeriesTable.with_horizon(encoded, horizon, spec)
+
+        if self.calibration_path is not None:
+            reader = Reader(self.calibration_path, table.schema, True, self.dialect)
+            table.sets["calibration"] = held_out.calibration_rows(reader, [table.fingerprint])
+        note(table.describe())
+        return table
+
+    def _checked_schema(self) -> Schema:
+        """The schema, unless this DataModule's settings contradict the model's."""
+        schema = self._roles.fitting(self.schema)
+        if self._trained is not None and self._horizon is not None:
+            spec = self._trained.spec
+            if spec is None or spec.horizon != self._horizon:
+                raise InputError("The model has another horizon. Drop --data.horizon, or fit anew.")
+        return schema
+
+    def _sharing(self) -> Sharing:
+        trainer = self.trainer
+        if trainer is None:
+            return Sharing(progress=sys.stderr.isatty())
+        progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
+        if trainer.world_size == 1 or trainer.state.fn != "fit":
+            return Sharing(progress=progress)
+        return Sharing(
+            token=f"{self._cache_token}-{trainer.node_rank}",
+            writes=trainer.local_rank == 0,
+            agree=trainer.strategy.reduce_boolean_decision,
+            progress=progress,
+        )
+
+    def _source(self, seed: int) -> Any:
+        if self.path is None:
+            return synthetic(self._synthetic_rows, self._symmetry, seed)
+        return self.path
+
+    def _default_seed(self) -> int:
+        return int(os.environ.get("PL_GLOBAL_SEED", 0)) if self._seed is None else self._seed
+
+    # Batches
 
     def train_dataloader(self) -> ShuffledBatches:
-        table, trainer = self.table, self.trainer
-        x, y = table.learning("training")
-        rows = table.cache.rows if table.cache else len(y)
-        size = self.batch_rule(rows) if self._batch_size is None else self._batch_size
-        if size == 0 and table.cache:
+        table = self.table
+        rows = table.learning("training")
+        count = len(rows.y) if table.cache is None else table.cache.rows
+        size = self.batch_rule(count) if self._batch_size is None else self._batch_size
+        if size == 0 and table.cache is not None:
             raise InputError("The table is too large to be one batch. Give --data.batch_size 4096.")
-        rank, world = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-        seed = table.fingerprint.split.seed
-        return ShuffledBatches(x, y, size or rows, seed, rank, world, table.cache)
+        return ShuffledBatches(
+            rows,
+            size=size or count,
+            seed=table.fingerprint.split.seed,
+            rank=0 if self.trainer is None else self.trainer.global_rank,
+            world_size=1 if self.trainer is None else self.trainer.world_size,
+            cache=table.cache,
+        )
 
     def val_dataloader(self) -> Batches:
         return Batches(*self.table.learning("validation"))
@@ -208,12 +332,13 @@ class TabularDataModule(LightningDataModule):
     def calibration_dataloader(self) -> Batches:
         """The fit's calibration rows, or else the whole table. Targets keep all their digits."""
         if not self._is_training_table():
-            reader = self.reader(labelled=True, fresh=False)
             if self.schema.time is not None:
-                return Batches(*self.later_examples()[1])
+                timeline = self.timeline(labelled=True)
+                return Batches(*examples.calibration_examples(timeline, self._trained_on))
+            reader = self.reader(labelled=True, fresh=False)
             return Batches(*held_out.calibration_rows(reader, self._trained_on))
         rows = self.table.sets["calibration"]
-        if len(rows[1]) == 0:
+        if len(rows.y) == 0:
             raise InputError(
                 "There are no calibration rows. Raise --data.calibration_size, or give "
                 "--data.calibration_path."
@@ -221,46 +346,23 @@ class TabularDataModule(LightningDataModule):
         earlier = [other for other in self._trained_on if other != self.table.fingerprint]
         return Batches(*held_out.checked_for_calibration(rows, earlier, "the calibration set"))
 
-    def test_dataloader(self) -> Any:
+    def test_dataloader(self) -> Iterable[tuple[Tensor, Tensor]]:
         """The rows that the fit held out, or else the whole table, read a block at a time."""
         if self._is_training_table():
             return Batches(*self.table.sets["test"])
         if self.schema.time is not None:
-            timeline, rows = self.timeline(test=True)
-            return Batches(timeline.features(rows), torch.from_numpy(timeline.y[rows]))
-        held = any(t.split.test and t.split.rows == self._synthetic[0] for t in self._trained_on)
-        reader = self.reader(labelled=True, fresh=not held)
+            return Batches(*examples.examples_of(*self.rows_to_backtest()))
+        splits = [table.split for table in self._trained_on]
+        held_out_some = any(split.test and split.rows == self._synthetic_rows for split in splits)
+        reader = self.reader(labelled=True, fresh=not held_out_some)
         blocks = held_out.rows_to_test(reader, self._trained_on, whole=False)
         return (batch for block in blocks for batch in Batches(*block))
 
     def predict_dataloader(self) -> Iterator[Tensor]:
         """The features of the whole table, read a block at a time."""
         if self.schema.time is not None:
-            return iter(self.timeline(test=False)[0].features().split(BLOCK_ROWS))
+            return iter(self.timeline(labelled=False).features().split(BLOCK_ROWS))
         return (x for _, x in self.reader(labelled=False).feature_blocks())
-
-    def timeline(self, test: bool) -> tuple[Timeline, np.ndarray]:
-        """For a model with a time column: the table, and its rows to test or else to predict."""
-        if test and self._is_training_table() and (own := self.table.timeline) is not None:
-            return own, own.in_order(self.table.parts.test.numpy())
-        found = Timeline.read(self.reader(labelled=test), self._history)
-        if test:
-            return ordered.rows_to_test(found, self._trained_on)
-        return found, np.arange(len(found.y))
-
-    def later_examples(self) -> tuple[History, tuple[Tensor, Tensor]]:
-        """For a model with a time column: its history with this table, and rows to calibrate."""
-        found = Timeline.read(self.reader(labelled=True), self._history)
-        return found.remembered(), ordered.rows_to_calibrate(found, self._trained_on)
-
-    def reader(self, labelled: bool, fresh: bool = True) -> Reader:
-        """A reader of the whole table. `fresh` synthetic rows are not those of the fit."""
-        schema, seed = self.schema, self._own_seed()
-        if self.path is None and schema.source != ["x", "y"]:
-            raise InputError("The model was trained on your own table. Give one with --data.path.")
-        for split in [table.split for table in self._trained_on[-1:]]:
-            seed = seed + (split.seed == seed) if fresh else split.seed
-        return Reader(self._source(seed), self._roles.fitting(schema), labelled, self.dialect)
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
@@ -272,9 +374,47 @@ class TabularDataModule(LightningDataModule):
             return moved(batch, device)
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
+    # The whole table, for a trained model
+
+    def reader(self, labelled: bool, fresh: bool = True) -> Reader:
+        """A reader of the whole table. `fresh` synthetic rows are not those of the fit."""
+        if self.path is None and self.schema.source != SYNTHETIC_COLUMNS:
+            raise InputError("The model was trained on your own table. Give one with --data.path.")
+        seed = self._default_seed()
+        if self._trained_on:
+            seed_of_fit = self._trained_on[-1].split.seed
+            if not fresh:
+                seed = seed_of_fit
+            elif seed == seed_of_fit:
+                seed += 1
+        return Reader(self._source(seed), self._checked_schema(), labelled, self.dialect)
+
+    def timeline(self, labelled: bool) -> Timeline:
+        """With a time column: the whole table, after what the model has been shown."""
+        if self._trained is None or self._trained.spec is None:
+            return Timeline.read(
+                self.reader(labelled), self._series_table().timeline.spec, History()
+            )
+        return Timeline.read(self.reader(labelled), self._trained.spec, self._trained.history)
+
+    def rows_to_backtest(self) -> tuple[Timeline, np.ndarray]:
+        """With a time column: the rows to test in time order, and their timeline."""
+        if not self._is_training_table():
+            return examples.rows_to_test(self.timeline(labelled=True), self._trained_on)
+        table = self._series_table()
+        return table.timeline, table.timeline.in_order(table.parts.test.numpy())
+
+    def _series_table(self) -> SeriesTable:
+        assert isinstance(self.table, SeriesTable)
+        return self.table
+
+    # The state
+
     def state_dict(self) -> dict[str, Any]:
-        known = self._table and self._table.fingerprint
-        return {"split": asdict(known.split), "digest": known.digest} if known else {}
+        if self._table is None:
+            return {}
+        fingerprint = self._table.fingerprint
+        return {"split": asdict(fingerprint.split), "digest": fingerprint.digest}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """A resumed fit must keep its split, or it would calibrate on rows that it trained on."""
@@ -283,71 +423,30 @@ class TabularDataModule(LightningDataModule):
         split = Split(**state_dict["split"])
         if self._seed is None:
             self._agreed_seed = split.seed
-        if self._table and self._table.fingerprint.split != split:
+        if self._table is not None and self._table.fingerprint.split != split:
             self._table = None  # it was split before the model could say how
-        if (self.table.fingerprint.split, self.table.fingerprint.digest) != (
-            split,
-            state_dict["digest"],
-        ):
+        fingerprint = self.table.fingerprint
+        if fingerprint.split != split or fingerprint.digest != state_dict["digest"]:
             raise InputError(
                 "The checkpoint was trained on another table, or another split of it. Resume with "
                 "the --data settings of the first run."
             )
 
-    def _split(self, seed: int) -> SplitTable:
-        source, dialect, wish = self._source(seed), self.dialect, SplitConfig(seed, *self._sizes)
-        table = SplitTable.read(
-            source, dialect, self._roles, wish, self._handed, self._trained_on, self._sharing()
-        )
-        if self.calibration_path is not None:
-            reader = Reader(self.calibration_path, table.schema, True, dialect)
-            table.sets["calibration"] = held_out.calibration_rows(reader, [table.fingerprint])
-        note(table.describe())
-        return table
-
-    def _sharing(self) -> Sharing:
-        if (trainer := self.trainer) is None:
-            return Sharing(progress=sys.stderr.isatty())
-        shown = trainer.is_global_zero and trainer.progress_bar_callback is not None
-        if trainer.world_size == 1 or trainer.state.fn != "fit":
-            return Sharing(progress=shown)
-        token, agree = (
-            f"{self._token}-{trainer.node_rank}",
-            trainer.strategy.reduce_boolean_decision,
-        )
-        return Sharing(token, trainer.local_rank == 0, agree, shown)
-
     def __getstate__(self) -> dict[str, Any]:
         """A cache is an open file, so a copy in another process reads the table again."""
-        return vars(self) | ({"_table": None} if self._table and self._table.cache else {})
-
-    def _is_training_table(self) -> bool:
-        """Whether this DataModule's split is that of the model which it serves."""
-        own = self._table and self._table.fingerprint
-        return self._handed is None or own in self._trained_on
-
-    def _source(self, seed: int) -> Any:
-        return synthetic(*self._synthetic, seed) if self.path is None else self.path
-
-    def _own_seed(self) -> int:
-        return int(os.environ.get("PL_GLOBAL_SEED", 0)) if self._seed is None else self._seed
+        if self._table is not None and self._table.cache is not None:
+            return vars(self) | {"_table": None}
+        return dict(vars(self))
 
 
-def _check_time(time: Any, horizon: Any, series: Any, others: dict[str, Any]) -> None:
-    if horizon is not None and (horizon != int(horizon) or not 1 <= horizon <= limits.HORIZON):
-        raise InputError(
-            f"horizon must be a number of steps from 1 to {limits.HORIZON:,}, got {horizon}."
-        )
-    if horizon is not None and time is None:
-        raise InputError("A horizon needs the column that orders the rows. Give --data.time.")
-    if series is not None and horizon is None:
-        raise InputError("series tells apart the series of a forecast. Give --data.horizon too.")
-    for name in (name for name, value in others.items() if value is not None and time is not None):
-        raise InputError(
-            f"{name} cannot be combined with time, where the threshold follows the table's later "
-            "rows. Drop one of them."
-        )
+def as_list(values: Any) -> list[Any]:
+    """A list, from one name or number or from several."""
+    return [values] if isinstance(values, str | int | float) else list(values)
 
 
-def as_list(names: Any) -> list[Any]:
-    return [names] if isinstance(names, str | int | float) else list(names)
+def _one_target(target: Any) -> str | int | None:
+    if isinstance(target, list | tuple) and len(target) == 1:
+        [target] = target
+    if hasattr(target, "__len__") and not isinstance(target, str):
+        raise InputError(f"target must be the name of one column. {ONE_TARGET}")
+    return target

@@ -8,31 +8,44 @@ from torch import Tensor
 
 from cirlight.common.tensors import CPU
 from cirlight.conformal.head import ConformalHead
+from cirlight.data.labelled import Rows
 from cirlight.errors import InputError, note
 from cirlight.evaluation import metrics
-from cirlight.evaluation.assessment import assess, assess_walk
+from cirlight.evaluation.assessment import assess, assess_backtest
 from cirlight.evaluation.importance import importance
-from cirlight.evaluation.text import HELD_OUT, summary, warn_of_drift
-from cirlight.model.interval_model import BLOCK_ROWS, IntervalModel, full_precision
+from cirlight.evaluation.report import Report
+from cirlight.evaluation.text import held_out_figures, summary, warn_of_drift
+from cirlight.model.base import FittedModel
+from cirlight.model.interval_model import BLOCK_ROWS, IntervalModel
+from cirlight.model.precision import full_precision
+from cirlight.timeseries.model import TimeSeriesModel
 from cirlight.training import board
 from cirlight.training.datamodule import TabularDataModule
-from cirlight.training.hooks import own_datamodule, through_hooks
+from cirlight.training.hooks import through_hooks
+from cirlight.training.trainer_setup import datamodule_of
+
+# A fit has diverged if it ends with this many times its first loss on its first batch, beyond an
+# allowance for a loss that began at 0.
+DIVERGED = 3
+LOSS_ALLOWANCE = 1e-6
 
 
-def estimate(model: IntervalModel, edges: Tensor, y: Tensor) -> dict[str, float]:
-    """Calibrate on one half of a validation batch, and measure on the other.
+def estimate(head: ConformalHead, edges: Tensor, y: Tensor) -> dict[str, float]:
+    """Calibrate a head like `head` on one half of a validation batch, and measure on the other.
 
     If the half is too small for alpha, its greatest score stands in for the threshold.
     """
-    edges, y = edges[:BLOCK_ROWS], y[:BLOCK_ROWS]
+    edges = edges[:BLOCK_ROWS]
+    y = y[:BLOCK_ROWS]
     if not edges.sum().isfinite():
-        return dict.fromkeys(("val_coverage", "val_mean_width"), math.nan)
-    head, half = ConformalHead(), math.ceil(len(y) / 2)
-    head.gets_edges = True
-    head.configure(model.head.alpha, model.head.method, model.head.rate, None)
-    fitted = head.calibrate(edges[:half], y[:half]).calibration
-    threshold = fitted.threshold(max(head.alpha, 1 / (half + 0.5)), None)
-    pieces = fitted.apply(edges[-half:], threshold, sets=True)
+        return {"val_coverage": math.nan, "val_mean_width": math.nan}
+    half = math.ceil(len(y) / 2)
+    trial = ConformalHead()
+    trial.configure(head.alpha, head.method, head.rate, None)
+    calibration = trial.calibrate_rows(edges[:half], y[:half]).calibration
+    least_alpha = 1 / (half + 0.5)
+    threshold = calibration.threshold(max(head.alpha, least_alpha), None)
+    pieces = calibration.apply(edges[-half:], threshold, sets=True)
     return {
         "val_coverage": float(metrics.covered(pieces, y[-half:]).float().mean()),
         "val_mean_width": float(metrics.widths(pieces).mean()),
@@ -48,67 +61,101 @@ def diverged(symptom: str) -> InputError:
 class Monitor(Callback):
     """Nothing that it computes feeds back into the model. `lr_find` switches it off."""
 
-    def __init__(self, model: IntervalModel) -> None:
-        self._model = model
+    def __init__(self) -> None:
+        self._first_batch: Rows | None = None
+        self._first_loss = math.inf
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._probe: tuple[Tensor, Tensor] | None = None
-        self._active = getattr(pl_module, "model", None) is self._model
+        self._first_batch = None
         board.arrange(trainer)
 
-    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, *_: Any) -> None:
-        if self._active and self._probe is None:
-            self._probe = batch[0][:BLOCK_ROWS].clone(), batch[1][:BLOCK_ROWS].clone()
-            # A trained network may fit one batch by luck, so it is not held to that.
-            self._first_loss = self._probe_loss(trainer) if trainer.global_step == 0 else math.inf
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        if self._first_batch is not None or _model_of(pl_module) is None:
+            return
+        x, y = batch[:2]
+        self._first_batch = Rows(x[:BLOCK_ROWS].clone(), y[:BLOCK_ROWS].clone())
+        # A trained network may fit one batch by chance, so it is not held to that.
+        is_new = trainer.global_step == 0
+        self._first_loss = self._loss_on_first_batch(trainer) if is_new else math.inf
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        for name in ("train_loss", "val_loss"):
-            if not math.isfinite(loss := trainer.callback_metrics.get(name, 0)):
-                raise diverged(f"{name} is {float(loss)} in epoch {trainer.current_epoch}")
+        _check_logged_losses(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """The edges are bounded, so a run that has gone astray can keep a finite loss."""
-        self.on_train_epoch_start(trainer, pl_module)
-        if self._probe and not (loss := self._probe_loss(trainer)) <= 3 * self._first_loss + 1e-6:
+        _check_logged_losses(trainer)
+        if self._first_batch is None:
+            return
+        loss = self._loss_on_first_batch(trainer)
+        if math.isnan(loss) or loss > DIVERGED * self._first_loss + LOSS_ALLOWANCE:
             raise diverged(f"the loss rose from {self._first_loss:.3g} to {loss:.3g}")
 
     def conclude(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Once the model is calibrated: test it, and say how it did."""
-        model, data = self._model, own_datamodule(trainer)
-        if not (self._active and trainer.is_global_zero and model.head.calibrated):
+        model = _model_of(pl_module)
+        if model is None or not trainer.is_global_zero or not model.head.calibrated:
             return
-        table = isinstance(data, TabularDataModule)
-        if table and data.table.timeline and data.table.fingerprint.split.test:
-            timeline, rows = data.timeline(test=True)
-            report = assess_walk(model, timeline, rows, None)
-            figures = report.figures()
-            board.log_time_pictures(trainer, model, timeline, rows)
-        elif table and len(batches := data.test_dataloader()):
-            report = assess(model, through_hooks(trainer, batches, CPU))
-            figures = report.figures()
-        else:
-            model.checks().warn()
-            report, figures = None, {}
-        note(summary(model.head, figures, model.schema.time is not None))
-        warn_of_drift(figures)
-        model.findings = {"held_out": {k: figures[k] for k in HELD_OUT if k in figures} or None}
-        if table:
-            [(x, y)] = through_hooks(trainer, [data.table.sets["validation"]], CPU)
-            model.findings["importance"] = importance(model, x, y)
-        board.log_results(trainer, model, pl_module.hparams, figures)
-        if report is not None:
-            board.log_pictures(trainer, model, report, "test")
-        elif board.writers(trainer) and trainer.enable_validation and trainer.val_dataloaders:
-            shown = through_hooks(trainer, trainer.val_dataloaders, CPU)
-            board.log_pictures(trainer, model, assess(model, shown, warn=False), "validation")
+        table_model = model.table_model
+        report = _test(trainer, model)
+        figures = None if report is None else report.figures()
+        note(summary(model, figures))
+        table_model.findings = {"held_out": None}
+        if figures is not None:
+            warn_of_drift(figures)
+            table_model.findings["held_out"] = held_out_figures(figures)
 
-    def _probe_loss(self, trainer: Trainer) -> float:
-        assert self._probe is not None
-        network, (x, y) = self._model.network, self._probe
+        data = datamodule_of(trainer)
+        if isinstance(data, TabularDataModule):
+            [(x, y)] = through_hooks(trainer, [data.table.sets["validation"]], CPU)
+            table_model.findings["importance"] = importance(table_model, x, y)
+
+        board.log_results(trainer, table_model, pl_module.hparams, figures)
+        if report is None:
+            _log_validation_pictures(trainer, table_model)
+        else:
+            board.log_pictures(trainer, table_model, report, "test")
+
+    def _loss_on_first_batch(self, trainer: Trainer) -> float:
+        model = _model_of(trainer.lightning_module)
+        assert model is not None
+        assert self._first_batch is not None
+        network = model.table_model.network
+        batch = model.table_model.relative(model.schema.batch(*self._first_batch))
+        batch = batch._replace(info=batch.info._replace(weight=None))
         with full_precision(trainer.strategy.root_device):
-            return float(
-                trainer.strategy.reduce(
-                    network.validation_loss(network(x), self._model.relative(x, y))
-                )
-            )
+            return float(trainer.strategy.reduce(network.validation_loss(network(batch), batch)))
+
+
+def _model_of(module: LightningModule) -> FittedModel | None:
+    """None if the Trainer has gone on to a module of another kind."""
+    model = getattr(module, "model", None)
+    return model if isinstance(model, FittedModel) else None
+
+
+def _check_logged_losses(trainer: Trainer) -> None:
+    for name in ("train_loss", "val_loss"):
+        loss = float(trainer.callback_metrics.get(name, 0))
+        if not math.isfinite(loss):
+            raise diverged(f"{name} is {loss} in epoch {trainer.current_epoch}")
+
+
+def _test(trainer: Trainer, model: FittedModel) -> Report | None:
+    """The report on the rows that the fit held out, if there are any."""
+    data = datamodule_of(trainer)
+    if not isinstance(data, TabularDataModule) or len(data.table.parts.test) == 0:
+        model.checks().warn()
+        return None
+    if isinstance(model, TimeSeriesModel):
+        timeline, rows = data.rows_to_backtest()
+        report = assess_backtest(model, timeline, rows, None)
+        board.log_forecast_pictures(trainer, model, timeline, rows)
+        return report
+    return assess(model.table_model, through_hooks(trainer, data.test_dataloader(), CPU))
+
+
+def _log_validation_pictures(trainer: Trainer, model: IntervalModel) -> None:
+    if board.writers(trainer) and trainer.enable_validation and trainer.val_dataloaders:
+        batches = through_hooks(trainer, trainer.val_dataloaders, CPU)
+        board.log_pictures(trainer, model, assess(model, batches, warn=False), "validation")

@@ -1,7 +1,8 @@
 """What a CIRRegressor takes from its data before training, and before calibration."""
 
+import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import Trainer
@@ -9,120 +10,196 @@ from torch import Tensor
 
 from cirlight.common.tensors import CPU
 from cirlight.conformal.head import check_weighable
+from cirlight.data.labelled import Rows
 from cirlight.data.schema import Schema
+from cirlight.data.split_table import SplitTable
 from cirlight.errors import InputError, warn
+from cirlight.model.base import FittedModel
 from cirlight.model.interval_model import IntervalModel
-from cirlight.model.target import TargetRange, note_wild_targets
-from cirlight.nn.ensemble import Ensemble
-from cirlight.timeseries.history import History
-from cirlight.training.batches import Batches
-from cirlight.training.callbacks import Plan
+from cirlight.model.target import TargetRange, note_outliers
+from cirlight.nn.schedule import default_batch_size
+from cirlight.timeseries.model import TimeSeriesModel
+from cirlight.timeseries.series_table import SeriesTable
+from cirlight.training import trainer_setup
+from cirlight.training.batches import Batches, ShuffledBatches
 from cirlight.training.datamodule import TabularDataModule
-from cirlight.training.hooks import changes_batches, own_datamodule, through_hooks
+from cirlight.training.hooks import changes_batches, through_hooks
 from cirlight.training.processes import on_first_process
+from cirlight.training.trainer_setup import Plan, datamodule_of
 
-# Rows that are read from a loader with no length, which may have no end.
-STREAM_ROWS = 200_000
-SETTLING_ROWS = 8000
+# About this many rows are read from a loader with no length, which may have no end.
+ENDLESS_LOADER_ROWS = 200_000
+# About this many validation rows tune the network, at most.
+TUNING_ROWS = 8000
 
 
-def hand_over(trainer: Trainer, model: IntervalModel, group_by: str | None = None) -> None:
+class StartedFit(NamedTuple):
+    """The model that is ready to train, the length of its fit, and its rows' mean weight."""
+
+    model: FittedModel
+    plan: Plan
+    mean_weight: float
+
+
+class _Epoch(NamedTuple):
+    """The training rows as the network will get them, and how many rows and batches there are.
+
+    Of a very long or an endless loader, `rows` are a sample.
+    """
+
+    rows: Rows
+    row_count: int
+    batch_count: int
+
+
+def check_precision(trainer: Trainer) -> None:
+    if not str(trainer.precision).endswith(("32-true", "-mixed")):
+        raise InputError(
+            f"precision must be 32-true, bf16-mixed or 16-mixed, got {trainer.precision}: "
+            "scores and intervals are always computed in float32."
+        )
+
+
+def hand_over(trainer: Trainer, model: FittedModel, group_by: str | None) -> None:
     """Tell a TabularDataModule how the model reads its columns, and what it was trained on."""
-    if isinstance(data := own_datamodule(trainer), TabularDataModule):
-        if model.built:
-            data.use_schema(model.schema, model.description.fingerprints, group_by, model.history)
-        else:
-            data.use_schema(None, (), group_by)
+    data = datamodule_of(trainer)
+    if isinstance(data, TabularDataModule):
+        data.serve(model, group_by)
 
 
-def start(
-    trainer: Trainer, model: IntervalModel, declared: TargetRange, settings: Mapping[str, Any]
-) -> Plan:
-    """Build the network from the training rows, unless it exists, and plan the fit."""
-    data = own_datamodule(trainer)
-    table = data.table if isinstance(data, TabularDataModule) else None
-    if table is None and settings["group_by"] is not None:
+def start_fit(
+    trainer: Trainer,
+    model: FittedModel,
+    declared: TargetRange,
+    settings: Mapping[str, Any],
+    open_ended: bool,
+) -> StartedFit:
+    """Build the network from the training rows, unless it exists, and plan the fit.
+
+    Args:
+        declared: The limits that the user gave the target.
+        settings: The CIRRegressor's hyperparameters.
+        open_ended: Whether the Trainer has no `max_epochs`.
+    """
+    recipe = model.table_model.recipe
+    has_no_length = open_ended and trainer.max_steps == trainer_setup.NO_LIMIT
+    if has_no_length:
+        trainer_setup.lift_epoch_limit(trainer)  # an earlier plan may have set one
+
+    data = datamodule_of(trainer)
+    table = None
+    if isinstance(data, TabularDataModule):
+        data.batch_rule = recipe.planned_batch_size if has_no_length else default_batch_size
+        table = data.table
+        _check_table(trainer, table, declared, settings["confidence"])
+    elif settings["group_by"] is not None:
         raise InputError("group_by names a column, so it needs a TabularDataModule.")
-    if table and table.timeline and settings["confidence"] is not None:
+
+    epoch = _first_epoch(trainer)
+    _build(trainer, model.table_model, table, epoch.rows, declared, settings["whole_numbers"])
+    note_outliers(epoch.rows.y)
+    if isinstance(table, SeriesTable):
+        model = TimeSeriesModel(model.table_model, table.timeline.spec, table.timeline.remembered())
+    hand_over(trainer, model, settings["group_by"])
+
+    plan = Plan.of(trainer, recipe, epoch.row_count, epoch.batch_count)
+    if has_no_length:
+        plan.impose(trainer)
+    return StartedFit(model, plan, _mean_weight(table))
+
+
+def tune_on_validation_rows(trainer: Trainer, model: IntervalModel) -> None:
+    """One process tunes the network, and all get the result."""
+    loader = trainer.val_dataloaders if trainer.enable_validation else None
+    if loader is None:
+        return
+
+    def tuned_state() -> dict[str, Tensor]:
+        batches = _take(through_hooks(trainer, loader, CPU), TUNING_ROWS)
+        if batches:
+            x, y = _joined(batches)
+            model.tune(Rows(x, y.reshape(-1)))
+        return {name: tensor.cpu() for name, tensor in model.network.state_dict().items()}
+
+    model.network.load_state_dict(on_first_process(trainer, tuned_state))
+
+
+def _check_table(
+    trainer: Trainer, table: SplitTable, declared: TargetRange, confidence: float | None
+) -> None:
+    schema = table.schema
+    if schema.time is not None and confidence is not None:
         raise InputError(
             "confidence cannot be combined with --data.time: there the threshold follows the "
             "targets, and the promise is a long-run share. Drop one of them."
         )
-    if table and table.schema.position("weight") is not None:
-        check_weighable(settings["confidence"], table.schema.position("unit"))
-    for _, targets in table.sets.values() if table else ():
-        declared.check(targets)
-    if data is None:
-        trainer.fit_loop.setup_data()
-    loader: Any = trainer.train_dataloader if data is None else data.train_dataloader()
-    x, y, batches = _training_rows(trainer, loader)
-    if hooked := table is not None and changes_batches(trainer):
+    if schema.position("weight") is not None:
+        check_weighable(confidence, schema.position("unit"))
+    for rows in table.sets.values():
+        declared.check(rows.y)
+    if changes_batches(trainer):
         warn(
             "A batch hook may change rows on their way to the network. The Trainer runs it, and "
             "predict_interval does not: use Trainer.predict, or change your rows in the same way."
         )
-    if not model.built:
-        exact = table.sets["training"][1] if table and not hooked else y
-        target = declared.seen(exact, settings["whole_numbers"])
-        model.build(table.schema if table else _numbers(x), target, x, y)
-        if trainer.world_size > 1:  # a loader may show each process other rows
-            model.load_state_dict(trainer.strategy.broadcast(model.state_dict()))
-    model.remember(x, table.fingerprint if table else None)
-    model.history = table.timeline.remembered() if table and table.timeline else History()
-    note_wild_targets(y)
-    model.findings = {}
-    model.head.reset()
-    model.baseline.reset()
-    hand_over(trainer, model, settings["group_by"])
-    return Plan.of(
-        trainer, getattr(loader, "rows", len(y)), batches, isinstance(model.network, Ensemble)
-    )
 
 
-def mean_weight(trainer: Trainer) -> float:
-    data = own_datamodule(trainer)
-    table = data.table if isinstance(data, TabularDataModule) else None
-    if table is None or (weights := table.schema.weights_of(table.sets["training"][0])) is None:
-        return 1.0
-    return float(weights.max() * (weights / weights.max()).double().mean())
-
-
-def settle_on_validation_rows(trainer: Trainer, model: IntervalModel) -> None:
-    """One process fits the blend and the correction, and all get them."""
-    network, loader = model.network, trainer.val_dataloaders if trainer.enable_validation else None
-    if not isinstance(network, Ensemble) or loader is None:
+def _build(
+    trainer: Trainer,
+    model: IntervalModel,
+    table: SplitTable | None,
+    training: Rows,
+    declared: TargetRange,
+    whole_numbers: bool,
+) -> None:
+    fingerprint = None if table is None else table.fingerprint
+    model.forget_calibration()
+    if model.built:
+        model.remember(training, fingerprint)
         return
-
-    def settled() -> Mapping[str, Tensor]:
-        parts, rows = [], 0
-        for x, y in through_hooks(trainer, loader, CPU):
-            parts.append((x, y.reshape(-1)))
-            if (rows := rows + len(y)) >= SETTLING_ROWS:
-                break
-        if parts:
-            model.settle(*(torch.cat(part) for part in zip(*parts, strict=True)))
-        return network.stored_tensors()
-
-    network.restore_tensors(dict(on_first_process(trainer, settled)))
+    exact_targets = training.y
+    if table is not None and not changes_batches(trainer):
+        exact_targets = table.sets["training"].y  # a loader's may have been rounded to float32
+    schema = _schema_of_numbers(training.x) if table is None else table.schema
+    model.build(schema, declared.fitted(exact_targets, whole_numbers), training, fingerprint)
+    if trainer.world_size > 1:  # a loader may show each process other rows
+        model.load_state_dict(trainer.strategy.broadcast(model.state_dict()))
 
 
-def _training_rows(trainer: Trainer, loader: Any) -> tuple[Tensor, Tensor, int]:
-    """The rows as the network will get them, but for augmentation, and the batches in an epoch."""
-    own = isinstance(loader, Batches)
-    if own and not changes_batches(trainer):
-        return loader.x, loader.y, len(loader)
-    batches: Iterable = Batches(loader.x, loader.y) if own else loader
-    parts, rows, length = [], 0, _length(loader)
-    for x, y in through_hooks(trainer, batches, trainer.strategy.root_device):
-        parts.append((x.to(CPU), y.to(CPU)))
-        if (rows := rows + len(y)) >= STREAM_ROWS and length is None:
-            break
+def _first_epoch(trainer: Trainer) -> _Epoch:
+    loader = trainer_setup.training_loader(trainer)
+    device = trainer.strategy.root_device
+    if isinstance(loader, ShuffledBatches):
+        rows = Rows(loader.x, loader.y)
+        if changes_batches(trainer):
+            rows = _joined(_take(through_hooks(trainer, Batches(*rows), device)))
+        return _Epoch(rows, loader.row_count, len(loader))
+
+    length = _length(loader)
+    enough = ENDLESS_LOADER_ROWS if length is None else math.inf
+    batches = _take(through_hooks(trainer, loader, device), enough)
     if getattr(loader, "persistent_workers", False):
         iter(loader)  # it has one iterator, which the Trainer may be holding
-    if not parts:
+    if not batches:
         raise InputError("There are no training rows. Give train_dataloader() some.")
-    x, y = (torch.cat(part) for part in zip(*parts, strict=True))
-    return x, y, length or len(parts)
+    rows = _joined(batches)
+    return _Epoch(rows, len(rows.y), length or len(batches))
+
+
+def _take(batches: Iterable[tuple[Tensor, Tensor]], enough: float = math.inf) -> list[Rows]:
+    """The first batches on the CPU, until they have `enough` rows."""
+    taken = []
+    rows = 0
+    for x, y in batches:
+        taken.append(Rows(x.to(CPU), y.to(CPU)))
+        rows += len(y)
+        if rows >= enough:
+            break
+    return taken
+
+
+def _joined(batches: list[Rows]) -> Rows:
+    return Rows(torch.cat([rows.x for rows in batches]), torch.cat([rows.y for rows in batches]))
 
 
 def _length(loader: Any) -> int | None:
@@ -132,7 +209,15 @@ def _length(loader: Any) -> int | None:
         return None
 
 
-def _numbers(x: Tensor) -> Schema:
+def _schema_of_numbers(x: Tensor) -> Schema:
     if x.ndim != 2:
         raise InputError(f"x must have shape (rows, features), got {tuple(x.shape)}.")
     return Schema.of_numbers(x.shape[1], x.dtype == torch.float64)
+
+
+def _mean_weight(table: SplitTable | None) -> float:
+    weights = None if table is None else table.schema.batch(table.sets["training"].x).info.weight
+    if weights is None:
+        return 1.0
+    heaviest = weights.max()  # dividing by it first keeps the sum from overflowing
+    return float(heaviest * (weights / heaviest).double().mean())

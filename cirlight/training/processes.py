@@ -3,7 +3,7 @@
 import gc
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch.distributed as distributed
 from lightning.pytorch import LightningModule, Trainer
@@ -18,7 +18,7 @@ def on_first_process(trainer: Trainer, work: Callable[[], Result]) -> Result:
     """The result of `work`, which only the first process runs. A refusal reaches them all."""
     if trainer.world_size == 1:
         return work()
-    outcome: Any = None
+    outcome: Result | InputError | None = None
     if trainer.is_global_zero:
         try:
             outcome = work()
@@ -27,19 +27,22 @@ def on_first_process(trainer: Trainer, work: Callable[[], Result]) -> Result:
     outcome = trainer.strategy.broadcast(outcome)
     if isinstance(outcome, InputError):
         raise outcome
-    return outcome
+    return cast(Result, outcome)
 
 
 def shared_map(
     trainer: Trainer, work: Callable[[Item], Result], items: Iterable[Item]
 ) -> Iterator[Result]:
     """Each item's result, in order. Every process gets the same items, and works on some."""
-    remaining, rank, world = iter(items), trainer.global_rank, trainer.world_size
-    while turn := list(islice(remaining, world)):
-        own = work(turn[rank]) if rank < len(turn) else None
-        results: list[Any] = [own] * world
-        if world > 1:
-            distributed.all_gather_object(results, own)
+    if trainer.world_size == 1:
+        yield from map(work, items)
+        return
+    remaining = iter(items)
+    rank = trainer.global_rank
+    while turn := list(islice(remaining, trainer.world_size)):
+        result = work(turn[rank]) if rank < len(turn) else None
+        results: list[Any] = [None] * trainer.world_size
+        distributed.all_gather_object(results, result)
         yield from results[: len(turn)]
 
 
@@ -56,6 +59,8 @@ def disconnect() -> None:
 
 
 class _Job(LightningModule):
+    """A module with nothing to predict, which only gives Lightning a reason to launch."""
+
     def __init__(self, work: Callable[[Trainer], None]) -> None:
         super().__init__()
         self._work = work
@@ -64,5 +69,5 @@ class _Job(LightningModule):
         # The processes are connected by now, and Lightning has not yet taken over the signals.
         self._work(self.trainer)
 
-    def predict_step(self, batch: Any) -> bool:
+    def predict_step(self, batch: int) -> bool:
         return True  # Lightning warns about None

@@ -1,4 +1,4 @@
-"""The LightningModule as its user sees it: settings, predictions, saving and loading."""
+"""The LightningModule: it holds the fitted model, trains it, and offers it to Python."""
 
 import os
 import re
@@ -7,35 +7,42 @@ from typing import IO, Any, Self
 import lightning
 import polars as pl
 import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import EarlyStopping, StochasticWeightAveraging, WeightAveraging
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
+from torch.optim.lr_scheduler import LambdaLR
 
 from cirlight import checkpoint
-from cirlight.common import limits
+from cirlight.checkpoint import Checkpoint
+from cirlight.common.batch import Batch
+from cirlight.common.tensors import part_of_state
 from cirlight.conformal.head import ConformalHead, typed_alpha, unpad
-from cirlight.conformal.ranks import as_float
 from cirlight.data.reader import Reader
 from cirlight.errors import InputError
-from cirlight.legacy.format1 import state_from_format_1
+from cirlight.model.base import FittedModel
 from cirlight.model.interval_model import IntervalModel
-from cirlight.model.output_columns import Layout
+from cirlight.model.output_columns import OutputColumns
+from cirlight.model.precision import full_precision
 from cirlight.model.target import TargetRange
-from cirlight.nn import paper
-from cirlight.nn.ensemble import LEARNING_RATE
-from cirlight.nn.mlp import RECIPES, Shape
+from cirlight.nn.protocol import Network, Recipe
 from cirlight.timeseries import forecasting
-from cirlight.training import preparation
-from cirlight.training.callbacks import (
-    RunningAverage,
-)
-from cirlight.training.hooks import callbacks_of
-from cirlight.training.steps import Steps
+from cirlight.training import preparation, trainer_setup
+from cirlight.training.callbacks import OneThread, Patience, RunningAverage
+from cirlight.training.monitoring import Monitor, estimate
+from cirlight.training.settings import plain_settings
+from cirlight.training.testing import TrainerRun
+from cirlight.training.trainer_setup import callbacks_of
 
-# Settings that need no new scores.
+# What loaders give: (n, columns) raw features, and (n,) targets.
+Pair = tuple[Tensor, Tensor]
+# Settings that need no new scores, so that a stored model may be given others.
 _LOOK_UPS = ("alpha", "confidence")
-_SCORES = re.compile(r"(model\.)?((head|baseline|yardstick)\.|findings)")
+# The keys of a state that hold only for its weights.
+_CALIBRATION_KEYS = re.compile(r"model\.(table\.)?(head\.|baseline\.|findings|seen)")
 
 
-class CIRRegressor(Steps):
+class CIRRegressor(LightningModule):
     """Three-layer dropout MLPs on the pinball loss, with a conformal head.
 
     Unless the Trainer sets `max_epochs` or `max_steps`, the length of a fit follows the table.
@@ -90,30 +97,55 @@ class CIRRegressor(Steps):
     ) -> None:
         super().__init__()
         head = ConformalHead(alpha, method, rate, confidence)
-        if recipe not in RECIPES:
-            raise InputError(f"recipe must be one of {', '.join(RECIPES)}, got {recipe!r}.")
-        if learning_rate is None:
-            learning_rate = paper.LEARNING_RATE if recipe == "paper" else LEARNING_RATE
-        # Plain values only: anything else would save, and then fail to load.
-        settings = {
-            **{key: getattr(head, key) for key in ("alpha", "rate", "confidence")},
-            "method": str(method),
-            "group_by": None if group_by is None else str(group_by),
-            "lower_bound": None if lower_bound is None else as_float(lower_bound, "lower_bound"),
-            "upper_bound": None if upper_bound is None else as_float(upper_bound, "upper_bound"),
-            "whole_numbers": bool(whole_numbers),
-            "bins": _within(as_float(bins, "bins"), "bins", 2, limits.BINS, int),
-            "hidden_size": _within(hidden_size, "hidden_size", 1, limits.HIDDEN_SIZE, int),
-            "dropout": _within(dropout, "dropout", 0, 0.99),
-            "learning_rate": _within(learning_rate, "learning_rate", 1e-12, 1e12),
-            "weight_decay": _within(weight_decay, "weight_decay", 0, 1e6),
-            "patience": _within(patience, "patience", 1, 1e9, int),
-            "recipe": str(recipe),
-        }
+        settings = plain_settings(
+            head,
+            group_by=group_by,
+            lower_bound=lower_bound,
+            upper_bound=upper_bound,
+            whole_numbers=whole_numbers,
+            bins=bins,
+            hidden_size=hidden_size,
+            dropout=dropout,
+            learning_rate=learning_rate,
+            weight_decay=weight_decay,
+            patience=patience,
+            recipe=recipe,
+        )
         self.save_hyperparameters(settings, logger=False)
-        self.declared = TargetRange(settings["lower_bound"], settings["upper_bound"])
-        self.model = IntervalModel(Shape(*(settings[key] for key in Shape._fields)), head)
+        self._declared_range = TargetRange(settings["lower_bound"], settings["upper_bound"])
+        # A time column, in the fit's table or in a loaded state, has it wrapped.
+        self.model: FittedModel = checkpoint.new_model(settings, head)
+
+        self._open_ended = False  # whether the Trainer has no max_epochs
+        self._mean_weight = 1.0  # of the training rows
+        self._losses: list[Tensor] = []  # of this epoch's steps
+        self._run: TrainerRun | None = None  # during Trainer.test and Trainer.predict
+
+        self.register_state_dict_post_hook(CIRRegressor._mark_state)
         self.register_load_state_dict_pre_hook(CIRRegressor._take_older_state)
+        self.register_load_state_dict_pre_hook(CIRRegressor._take_kind_of_model)
+
+    @property
+    def table_model(self) -> IntervalModel:
+        return self.model.table_model
+
+    @property
+    def head(self) -> ConformalHead:
+        return self.table_model.head
+
+    @property
+    def network(self) -> Network:
+        return self.table_model.network
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.table_model.recipe
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The (n, T + 1) edges for (n, columns) raw features, with dropout in train mode."""
+        return self.table_model(x, self.hparams["dropout"] if self.training else 0)
+
+    # Predicting
 
     def predict_interval(
         self,
@@ -140,7 +172,7 @@ class CIRRegressor(Steps):
             >>> model.predict_interval("new.csv", alpha=0.05).shape
             torch.Size([301, 2])
         """
-        return self.model.intervals(rows, alpha, False, lead, side)
+        return self.model.intervals(rows, alpha, side=side, lead=lead)
 
     def predict_set(
         self, rows: Any, alpha: float | None = None, *, lead: int | None = None
@@ -152,7 +184,7 @@ class CIRRegressor(Steps):
             >>> model.predict_set("new.csv")[0].shape
             torch.Size([1, 2])
         """
-        return unpad(self.model.intervals(rows, alpha, True, lead))
+        return unpad(self.model.intervals(rows, alpha, sets=True, lead=lead))
 
     def predict_probability(self, rows: Any, above: Any) -> Tensor:
         """The (n,) chances that the target exceeds `above`: one number, or one for each row.
@@ -163,8 +195,8 @@ class CIRRegressor(Steps):
             torch.Size([301])
         """
         self.model.check_probabilities()
-        self.model.checks().add(x := self.model.read(rows)).warn_of_rows()
-        return self.model.probabilities(x, [above])[0]
+        x = self.model.checked_features(rows)
+        return self.table_model.predict(x, above=[above]).probabilities[0]
 
     def predict_quantiles(self, rows: Any) -> Tensor:
         """The (n, T + 1) edges, in the target's units. They are not calibrated.
@@ -174,7 +206,7 @@ class CIRRegressor(Steps):
             >>> model.predict_quantiles("new.csv").shape
             torch.Size([301, 101])
         """
-        return self.model.edges(self.model.read(rows))
+        return self.table_model.edges(self.model.read(rows))
 
     def forecast(
         self, rows: Any = None, alpha: float | None = None, *, side: str | None = None
@@ -191,9 +223,9 @@ class CIRRegressor(Steps):
             ['shop', 'day', 'lead', 'lower', 'median', 'upper']
         """
         alphas = [self.head.alpha if alpha is None else typed_alpha(alpha)]
-        steps, (median, pieces) = forecasting.forecast(self.model, rows, alphas, side)
+        steps, prediction = forecasting.forecast(self.model, rows, alphas, side)
         sets = self.head.method == "cir_set" and side is None
-        return Layout(None, sets, side).lines(steps, median, pieces)
+        return OutputColumns(sets=sets, side=side).frame(steps, prediction)
 
     def update(self, rows: Any) -> Self:
         """Take in rows whose targets have come in. The threshold moves, and nothing is trained.
@@ -202,8 +234,151 @@ class CIRRegressor(Steps):
             >>> model = CIRRegressor.load_from_checkpoint("model.ckpt")
             >>> model.update("new.csv").save("updated.ckpt")
         """
-        forecasting.update(self.model, Reader(rows, self.model.schema, labelled=True))
+        self.model.update(Reader(rows, self.model.schema, labelled=True))
         return self
+
+    # Before a fit
+
+    @LightningModule.trainer.setter  # type: ignore[attr-defined]
+    def trainer(self, trainer: Trainer | None) -> None:
+        LightningModule.trainer.fset(self, trainer)  # type: ignore[attr-defined]
+        self._open_ended = trainer_setup.keep_open_ended(trainer)
+
+    def configure_callbacks(self) -> list[Callback]:
+        """A user's own early stopping or weight averaging takes the place of ours."""
+        trainer = self.trainer
+        trainer_setup.reset_callbacks(trainer, (RunningAverage, Patience, OneThread, Monitor))
+        callbacks: list[Callback] = []
+        if not callbacks_of(trainer, StochasticWeightAveraging):  # it replaces both
+            if self.recipe.averages_weights and not callbacks_of(trainer, WeightAveraging):
+                callbacks.append(RunningAverage())
+            if not callbacks_of(trainer, EarlyStopping):
+                callbacks.append(Patience())
+        return [*callbacks, OneThread(), Monitor()]
+
+    def prepare(self, stage: str) -> None:
+        """`EarlySetup` calls it before any run. For a fit, it builds the network."""
+        preparation.check_precision(self.trainer)
+        preparation.hand_over(self.trainer, self.model, self.hparams["group_by"])
+        if stage == "fit":
+            self._start_fit()
+            self.train()
+
+    def _start_fit(self) -> None:
+        started = preparation.start_fit(
+            self.trainer, self.model, self._declared_range, self.hparams, self._open_ended
+        )
+        self.model = started.model
+        self._plan = started.plan
+        self._mean_weight = started.mean_weight
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        if self._plan.recipe is not self.recipe:  # a fit of an older network is resumed
+            self._start_fit()
+        steps = self._plan.steps(self.trainer)
+        for average in callbacks_of(self.trainer, RunningAverage):
+            average.steps = steps
+
+        peak = self.hparams["learning_rate"]
+        fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
+        optimizer = self.recipe.optimizer(self.network, self.parameters(), peak, fused)
+        schedule = self.recipe.schedule(steps)
+        if schedule is None:
+            return optimizer
+        # A LearningRateFinder changes the setting once the optimiser is made.
+        settings = self.hparams
+        scheduler = LambdaLR(
+            optimizer, lambda n: schedule(n + 1) * settings["learning_rate"] / peak
+        )
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
+
+    # Training and calibrating
+
+    def on_train_start(self) -> None:
+        self._losses = []
+        for stopper in callbacks_of(self.trainer, Patience):
+            plan = self._plan
+            stopper.wait(self.trainer, self.hparams["patience"], plan.epochs, plan.batches)
+
+    def training_step(self, batch: Pair, batch_idx: int) -> Tensor:
+        loss = self.network.training_loss(self._to_learn(batch), self.hparams["dropout"])
+        self._losses.append(loss.detach())  # `self.log` here would cost a fifth of the step
+        return loss
+
+    def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, *args: Any) -> None:
+        super().optimizer_step(epoch, batch_idx, optimizer, *args)
+        self.recipe.after_step(self.network, optimizer.param_groups[0]["lr"])
+
+    def on_train_epoch_end(self) -> None:
+        if self._losses:
+            self.log("train_loss", torch.stack(self._losses).mean(), prog_bar=True, sync_dist=True)
+        self._losses = []
+
+    def validation_step(self, batch: Pair, batch_idx: int) -> Tensor:
+        _, y = batch
+        with full_precision(self.device):
+            rows = self._to_learn(batch)
+            network_edges = self.network(rows)
+            loss = self.network.validation_loss(network_edges, rows)
+            self.log("val_loss", loss, prog_bar=True, sync_dist=True, batch_size=len(y))
+            if batch_idx == 0:
+                edges = self.table_model.absolute(network_edges, rows.info)
+                self.log_dict(estimate(self.head, edges, y), sync_dist=True, batch_size=1)
+        return network_edges[:, 0]
+
+    def _to_learn(self, pair: Pair) -> Batch:
+        """With the targets on the network's scale, and weights whose mean is 1."""
+        model = self.table_model
+        batch = model.relative(model.schema.batch(*pair))
+        if batch.info.weight is None:
+            return batch
+        weight = (batch.info.weight / self._mean_weight).float().to(self.device)
+        return batch._replace(info=batch.info._replace(weight=weight))
+
+    def before_calibration(self) -> None:
+        """CIRCalibration calls it once the best weights are back."""
+        preparation.tune_on_validation_rows(self.trainer, self.table_model)
+
+    def calibration_step(self, batch: Pair) -> tuple[Tensor | None, ...]:
+        """The edges and the targets, and then the groups, units, weights and leads, or None."""
+        x, y = batch
+        model = self.table_model
+        model.description.target.check(y)
+        info = model.schema.batch(x).info
+        return model.edges(x), y, info.group, info.unit, info.weight, info.lead
+
+    # Trainer.test and Trainer.predict
+
+    def on_test_start(self) -> None:
+        self._run = TrainerRun(self.model, self.trainer)
+
+    def test_step(self, batch: Pair, batch_idx: int) -> None:
+        self._current_run().measure(*batch)
+
+    def on_test_epoch_end(self) -> None:
+        self.log_dict(self._current_run().figures(), sync_dist=True)
+        self.on_predict_end()
+
+    def on_predict_start(self) -> None:
+        self._run = TrainerRun(self.model, self.trainer)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        x = batch if isinstance(batch, Tensor) else batch[0]
+        return self._current_run().bounds(x, sets=False)
+
+    def on_predict_end(self) -> None:
+        run = self._current_run()
+        self._run = None
+        run.warn()
+
+    def _current_run(self) -> TrainerRun:
+        """A step that is called by hand is a run of its own."""
+        return self._run or TrainerRun(self.model)
+
+    # Saving and loading
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a checkpoint to predict from. An older file stays until the new one is whole.
@@ -212,12 +387,14 @@ class CIRRegressor(Steps):
             >>> model = CIRRegressor.load_from_checkpoint("model.ckpt")
             >>> model.save("copy.ckpt")
         """
-        stored = {"pytorch-lightning_version": lightning.__version__, "epoch": 0, "global_step": 0}
-        self.model.require_calibration()
-        self.on_save_checkpoint(stored)
-        checkpoint.save(stored, path)
+        checkpoint.save(self.as_checkpoint(), path)
 
-    # Saving and loading
+    def as_checkpoint(self) -> Checkpoint:
+        """What `save` writes."""
+        self.model.require_calibration()
+        stored = {"pytorch-lightning_version": lightning.__version__, "epoch": 0, "global_step": 0}
+        self.on_save_checkpoint(stored)
+        return stored
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -242,32 +419,42 @@ class CIRRegressor(Steps):
             >>> CIRRegressor.load_from_checkpoint("model.ckpt", alpha=0.05).head.alpha
             0.05
         """
-        if fixed := sorted(settings.keys() - _LOOK_UPS):
+        fixed = sorted(settings.keys() - _LOOK_UPS)
+        if fixed:
             raise InputError(
                 f"{', '.join(fixed)} cannot change in a stored model; only alpha and confidence "
                 "can. Run cirlight calibrate for another method, and fit for anything else."
             )
-        stored, name = checkpoint.load(checkpoint_path), checkpoint_path
-        name = getattr(name, "name", "The file") if hasattr(name, "read") else name
+        name = checkpoint.name_of(checkpoint_path)
+        module = cls.from_checkpoint(checkpoint.load(checkpoint_path), name, strict is not False)
+        head = module.head
+        module.table_model.configure(
+            alpha=settings.get("alpha", head.alpha),
+            method=head.method,
+            confidence=settings.get("confidence", head.confidence),
+        )
+        return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu")
+
+    @classmethod
+    def from_checkpoint(cls, stored: Checkpoint, name: str, strict: bool = True) -> Self:
+        """The reverse of `as_checkpoint`. `name` is what messages call the checkpoint."""
         checkpoint.upgrade(stored, name)
         with checkpoint.damaged(name), torch.random.fork_rng(devices=[]):
-            module = cls(**{k: v for k, v in stored["hyper_parameters"].items() if k[0] != "_"})
+            # Lightning keeps names of classes to import under keys that start with _.
+            settings = stored["hyper_parameters"]
+            module = cls(**{key: settings[key] for key in settings if not key.startswith("_")})
             module.on_load_checkpoint(stored)
-            keys = module.load_state_dict(stored["state_dict"], strict is not False)
-            if any(key.startswith("model.") for key in keys.missing_keys):
-                raise KeyError(keys.missing_keys)
-            module.model.edges(torch.zeros(1, len(module.model.schema.features)))
-        alpha, confidence = (settings.get(key, getattr(module.head, key)) for key in _LOOK_UPS)
-        module.model.configure(alpha, module.head.method, confidence)
-        module.model.source = str(name)
-        return module.eval().to(
-            map_location if isinstance(map_location, str | torch.device) else "cpu"
-        )
+            missing = module.load_state_dict(stored["state_dict"], strict).missing_keys
+            if any(key.startswith("model.") for key in missing):
+                raise KeyError(missing)
+            checkpoint.check_runs(module.model)
+        module.table_model.source = name
+        return module.eval()
 
-    def on_save_checkpoint(self, stored: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, stored: Checkpoint) -> None:
         stored[checkpoint.FORMAT_KEY] = checkpoint.FORMAT_VERSION
-        current = {key: getattr(self.head, key) for key in (*_LOOK_UPS, "method")}
-        stored["hyper_parameters"] = {**self.hparams, **current}
+        in_force = {key: getattr(self.head, key) for key in (*_LOOK_UPS, "method")}
+        stored["hyper_parameters"] = {**self.hparams, **in_force}
         if self.head.calibrated:  # an averaging callback has put its own copy there
             stored["state_dict"] = self.state_dict()
         elif "callbacks" not in stored:  # weights only: the average is what was validated
@@ -275,29 +462,60 @@ class CIRRegressor(Steps):
                 average.on_save_checkpoint(self.trainer, self, stored)
                 stored.pop("current_model_state", None)
 
-    def on_load_checkpoint(self, stored: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, stored: Checkpoint) -> None:
         checkpoint.upgrade(stored, "The checkpoint")
         try:
             trainer = self.trainer
         except RuntimeError:  # not attached to one
             return
-        if trainer.state.fn == "fit":  # the scores belong to weights that are about to change
+        if trainer.state.fn == "fit":  # the weights are about to change
             for key in {"state_dict", "current_model_state"} & stored.keys():
-                stored[key] = {k: v for k, v in stored[key].items() if not _SCORES.match(k)}
+                stored[key] = self._without_calibration(stored[key])
         # The DataModule is restored next, and needs the checkpoint's schema for that.
         self.load_state_dict(stored["state_dict"], strict=False)
         preparation.hand_over(trainer, self.model, self.hparams["group_by"])
 
-    def _take_older_state(self, state: dict, prefix: str, *_: Any) -> None:
-        if state_from_format_1(state, prefix):  # it held nothing of a subclass's own
-            own = self.state_dict(prefix=prefix).items()
-            state |= {k: v for k, v in own if k not in state and f"{prefix}model." not in k}
+    def _without_calibration(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
+        state = dict(state)
+        self._take_older_state(state, "")
+        return {key: value for key, value in state.items() if not _CALIBRATION_KEYS.match(key)}
 
+    def _mark_state(self, state: dict[str, Tensor], prefix: str, *_: object) -> None:
+        checkpoint.mark_state(state, prefix)
 
-def _within(value: Any, name: str, least: float, most: float, kind: type = float) -> Any:
-    if value is None:
-        return None
-    number = as_float(value, name)
-    if not least <= number <= most:
-        raise InputError(f"{name} must lie between {least:g} and {most:g}, got {number:g}.")
-    return kind(number)
+    def _take_older_state(self, state: dict[str, Tensor], prefix: str, *_: object) -> None:
+        """Estimators pickled by release 04e75fc refer to this method by its name."""
+        if checkpoint.upgrade_state(state, prefix) == 1:  # it held nothing of a subclass's own
+            for key, value in self.state_dict(prefix=prefix).items():
+                if not key.startswith(f"{prefix}model."):
+                    state.setdefault(key, value)
+
+    def _take_kind_of_model(self, state: dict[str, Tensor], prefix: str, *_: object) -> None:
+        del state[prefix + checkpoint.FORMAT_KEY]
+        model_state = part_of_state(state, prefix + "model.")
+        self.model = checkpoint.model_for_state(self.model, model_state, self.hparams)
+
+    # Precision
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        for argument in (*args, kwargs.get("dtype")):
+            if isinstance(argument, torch.dtype):
+                self.type(argument)
+        return super().to(*args, **kwargs)
+
+    def type(self, dst_type: str | torch.dtype) -> Self:
+        if dst_type != torch.float32:
+            raise InputError(
+                "The model must keep its precision: its threshold holds only for the numbers that "
+                "it was calibrated with. To train faster, use --trainer.precision bf16-mixed."
+            )
+        return self
+
+    def half(self) -> Self:
+        return self.type(torch.float16)
+
+    def bfloat16(self) -> Self:
+        return self.type(torch.bfloat16)
+
+    def double(self) -> Self:
+        return self.type(torch.float64)

@@ -1,0 +1,119 @@
+"""The calibrated model as one function of tensors, with its thresholds built in."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from cirlight.common.batch import NO_GROUP, NO_INFO, RowInfo
+from cirlight.conformal.families.tails import median
+from cirlight.conformal.scores import Scores, Threshold
+from cirlight.errors import InputError
+from cirlight.model.interval_model import IntervalModel
+
+# Another runtime rounds otherwise. Where many rows tie with the threshold, that would cost all of
+# them a bin, so a tied threshold is raised by this share.
+TIE_SLACK = 1e-3
+
+
+class IntervalGraph(nn.Module):
+    """From (n, columns) raw features to (n, 2) bounds and (n,) medians.
+
+    With `cir_set`, the (n, pieces, 2) sets come third.
+
+    Attributes:
+        steps, sizes: The thresholds: that of rows in no known group, and then each group's.
+        measured: For each column, whether a number in it can stand for a missing value.
+    """
+
+    steps: Tensor
+    sizes: Tensor
+    measured: Tensor
+
+    def __init__(self, model: IntervalModel) -> None:
+        super().__init__()
+        self.model = model
+        scores = model.head.calibration.scores
+        threshold = _finite_threshold(model)
+        self._step_range = threshold.steps
+        steps = torch.as_tensor(threshold.step).reshape(-1)
+        sizes = torch.as_tensor(threshold.size, dtype=scores.sizes.dtype).reshape(-1)
+        measured = [column.kind in ("number", "boolean") for column in model.schema.features]
+        self.register_buffer("steps", steps)
+        self.register_buffer("sizes", _with_slack(scores, steps, sizes))
+        self.register_buffer("measured", torch.tensor(measured))
+
+    def forward(self, features: Tensor) -> tuple[Tensor, ...]:
+        with _ExactNumbers():
+            return self._outputs(features)
+
+    def _outputs(self, features: Tensor) -> tuple[Tensor, ...]:
+        model = self.model
+        for number in model.schema.missing_numbers:
+            features = features.masked_fill((features == number) & self.measured, torch.nan)
+        edges = model(features)
+        threshold = self._threshold(model.schema.batch(features).info.group)
+        outputs = [model.bounds(model.head, edges, threshold, sets=False), median(edges)]
+        if model.head.method == "cir_set":
+            outputs.append(model.bounds(model.head, edges, threshold, sets=True))
+        return tuple(outputs)
+
+    def _threshold(self, groups: Tensor | None) -> Threshold:
+        if groups is None:
+            only_step, _ = self._step_range
+            return Threshold(only_step, self.sizes, self._step_range)
+        places = groups.masked_fill(groups < 0, -1) + 1
+        return Threshold(self.steps[places], self.sizes[places], self._step_range)
+
+
+def _finite_threshold(model: IntervalModel) -> Threshold:
+    head = model.head
+    info = NO_INFO
+    if model.schema.group is not None:
+        known = [label for label in model.schema.group_labels if label != NO_GROUP]
+        info = RowInfo(group=torch.tensor([NO_GROUP, *known]))
+    threshold = head.calibration.threshold(head.alpha, head.confidence, info)
+    if threshold is None:
+        raise InputError(
+            f"The bounds are infinite at alpha={head.alpha:g}, so there is nothing to export. "
+            "Calibrate on more rows, or raise --alpha."
+        )
+    if torch.as_tensor(threshold.size).isinf().any():
+        raise InputError(
+            "An exported model counts each row as the heaviest calibration row, which makes "
+            "the bounds infinite. Cap the weights, or calibrate on more rows."
+        )
+    return threshold
+
+
+def _with_slack(scores: Scores, steps: Tensor, sizes: Tensor) -> Tensor:
+    ties = [
+        ((scores.steps == step) & (scores.sizes == size)).sum()
+        for step, size in zip(steps, sizes, strict=True)
+    ]
+    return torch.where(torch.stack(ties) > 1, sizes + TIE_SLACK * sizes.abs(), sizes)
+
+
+class _ExactNumbers(TorchFunctionMode):
+    """Makes tensors of the plain numbers that meet float64: ONNX's would be rounded to float32."""
+
+    OPERATIONS = ("add", "sub", "mul", "div", "eq", "ne", "lt", "le", "gt", "ge", "clamp")
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: object,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Any:
+        kwargs = kwargs or {}
+        on_float64 = bool(args) and getattr(args[0], "dtype", None) == torch.float64
+        if not on_float64 or func.__name__.strip("_") not in self.OPERATIONS:
+            return func(*args, **kwargs)
+
+        def exact(value: object) -> object:
+            return args[0].new_tensor(value) if isinstance(value, int | float) else value
+
+        return func(*map(exact, args), **{name: exact(value) for name, value in kwargs.items()})
