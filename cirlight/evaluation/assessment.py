@@ -1,107 +1,174 @@
 """Running a calibrated model over many labelled rows, a block at a time."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from functools import partial
 
 import numpy as np
 import polars as pl
 import torch
 from torch import Tensor
 
-from cirlight.conformal.choice import effective_rows
+from cirlight.conformal.choice import Choice, effective_rows
+from cirlight.conformal.strata import Stratum
+from cirlight.data.schema import Schema
 from cirlight.evaluation.metrics import covered, widths
-from cirlight.evaluation.report import Group, Outcome, Report, coverage
-from cirlight.model.checks import group_names, groups_of
+from cirlight.evaluation.outcomes import Outcome, Sample
+from cirlight.evaluation.report import Group, Report
+from cirlight.evaluation.totals import CoverageRow, coverage_row
+from cirlight.model.checks import stratum_name
 from cirlight.model.interval_model import IntervalModel
-from cirlight.timeseries.backtest import Walk, check_lead
+from cirlight.model.prediction import IntervalRequest, Prediction
+from cirlight.timeseries.model import TimeSeriesModel
 from cirlight.timeseries.timeline import Timeline
 
-NOMINAL = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99)
+# The picture of achieved against nominal coverage: its levels, and the most rows that it uses.
+NOMINAL_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99)
+ACHIEVED_COVERAGE_ROWS = 5000
+# The picture of coverage by lead takes a backtest for each lead, so both are limited.
+MAX_LEADS = 8
+LEAD_COVERAGE_ROWS = 3000
+
+# The (n, columns) raw features of some rows, and their (n,) targets.
+LabelledBatch = tuple[Tensor, Tensor]
+# Works as the built-in `map` does.
+BatchMap = Callable[
+    [Callable[[LabelledBatch], Outcome], Iterable[LabelledBatch]], Iterable[Outcome]
+]
 
 
 def assess(
     model: IntervalModel,
-    batches: Iterable[tuple[Tensor, Tensor]],
-    mapped: Callable[..., Any] = map,
+    batches: Iterable[LabelledBatch],
+    mapped: BatchMap = map,
     warn: bool = True,
 ) -> Report:
     """The report on labelled batches. `mapped` may share them between processes."""
-    head, checks, report = model.head, model.checks(), _report(model)
+    checks = model.checks()
+    report = _empty_report(model)
+    requests = _report_requests(model)
 
-    def outcome(batch: tuple[Tensor, Tensor]) -> Outcome:
-        (x, y), asked = batch, [(head, head.alpha), (model.baseline, head.alpha)]
-        return _outcome(model, x, y, *model.predict(x, asked, sets=True))
+    def predict(batch: LabelledBatch) -> Outcome:
+        x, y = batch
+        return _outcome(model.schema, x, y, model.predict(x, requests, sets=True))
 
-    for done in mapped(outcome, batches):
-        report.add(done)
-        checks.add(done.x)
+    for outcome in mapped(predict, batches):
+        report.add(outcome)
+        checks.add(outcome.x)
     if warn:
         checks.warn()
     return report
 
 
-def assess_walk(
-    model: IntervalModel, timeline: Timeline, rows: np.ndarray, lead: int | None
+def assess_backtest(
+    model: TimeSeriesModel, timeline: Timeline, rows: np.ndarray, lead: int | None
 ) -> Report:
-    """The report on these rows in time order, with the threshold following their targets."""
-    head, checks, report, lead = model.head, model.checks(), _report(model), check_lead(model, lead)
-    asked, hits, lengths, still = [(head, head.alpha), (model.baseline, head.alpha)], [], [], 0
-    for stretch in Walk(model, timeline, asked, lead, sets=True).through(rows):
-        x, y = stretch.x, torch.from_numpy(timeline.y[stretch.rows])
-        report.add(_outcome(model, x, y, stretch.median, stretch.bounds))
-        checks.add(x)
-        hits.append(covered(stretch.bounds[0], y))
-        lengths.append(widths(stretch.bounds[0]).cpu().double())
-        fixed = head.calibration.threshold(head.alpha, None, groups_of(model.schema, x))
-        still += int(covered(model.bounds(head, stretch.edges, fixed, sets=True), y).sum())
+    """The report on `rows`, which are in time order, with the threshold following their targets."""
+    table_model = model.table_model
+    checks = model.checks()
+    report = _empty_report(table_model)
+    lead = model.check_lead(lead)
+
+    block_hits = []
+    block_widths = []
+    hits_without_updates = 0
+    for block in model.backtest(timeline, rows, _report_requests(table_model), lead, sets=True):
+        y = torch.from_numpy(timeline.y[block.rows])
+        outcome = _outcome(model.schema, block.x, y, block.prediction)
+        report.add(outcome)
+        checks.add(block.x)
+        block_hits.append(covered(outcome.pieces, y))
+        block_widths.append(widths(outcome.pieces).double())
+        hits_without_updates += _hits_without_updates(table_model, block.edges, outcome)
     checks.warn()
-    assert model.schema.clock is not None
-    times = model.schema.clock.shown(model.schema.times_of(timeline.x)[rows]).cast(pl.String)
-    report.add_walk(lead, times, torch.cat(hits), torch.cat(lengths), still)
+
+    times = timeline.shown_times(rows).cast(pl.String)
+    report.add_backtest(
+        lead, times, torch.cat(block_hits), torch.cat(block_widths), hits_without_updates
+    )
     return report
 
 
-def coverage_by_lead(model: IntervalModel, timeline: Timeline, rows: np.ndarray) -> dict[int, Any]:
-    """For up to eight leads, the coverage of a walk through the latest of these rows."""
-    horizon, rows = model.schema.past.horizon if model.schema.past else 1, rows[-3000:]
-    y, found = torch.from_numpy(timeline.y[rows]), {}
-    for lead in np.unique(np.geomspace(1, horizon, 8).round().astype(int)).tolist():
-        [bounds] = model.walk(timeline, [(model.head, model.head.alpha)], lead, True, rows)[
-            1
-        ].bounds
-        found[lead] = coverage(len(y), int(covered(bounds, y).sum()), float(widths(bounds).sum()))
-    return found
+def coverage_by_lead(
+    model: TimeSeriesModel, timeline: Timeline, rows: np.ndarray
+) -> dict[int, CoverageRow]:
+    """For a few leads up to the horizon, the coverage of the last of `rows`, in time order."""
+    rows = rows[-LEAD_COVERAGE_ROWS:]
+    y = torch.from_numpy(timeline.y[rows])
+    requests = [IntervalRequest(model.head, model.head.alpha)]
+    leads = np.geomspace(1, model.horizon or 1, MAX_LEADS).round().astype(int)
+    table = {}
+    for lead in np.unique(leads).tolist():
+        blocks = model.backtest(timeline, rows, requests, lead, sets=True)
+        pieces = torch.cat([block.prediction.bounds[0] for block in blocks])
+        hits = int(covered(pieces, y).sum())
+        table[lead] = coverage_row(len(y), hits, float(widths(pieces).sum()))
+    return table
 
 
-def achieved_coverage(model: IntervalModel, sample: Outcome) -> dict[float, float]:
-    """The coverage at each nominal level."""
-    asked = [(model.head, round(1 - level, 2)) for level in NOMINAL]
-    sets = model.predict(sample.x[:5000], asked, sets=True).bounds
-    y, weights = sample.y[:5000], sample.weights[:5000].double()
-    shares = [float((covered(pieces, y) * weights).sum() / weights.sum()) for pieces in sets]
-    return dict(zip(NOMINAL, shares, strict=True))
-
-
-def _report(model: IntervalModel) -> Report:
-    head = model.head
-    scores, choice = head.calibration.scores, head.calibration.choice(head.alpha, head.confidence)
-    small = choice.overall if choice.shared.place is None else choice.shared
-    groups = {
-        label: Group(name, choice.own.get(label, small).among, label in choice.own)
-        for label, name in group_names(model.schema).items()
+def achieved_coverage(model: IntervalModel, sample: Sample) -> dict[float, float]:
+    """For each nominal level, the weighted coverage of the intervals made at that level."""
+    sample = sample.select(slice(ACHIEVED_COVERAGE_ROWS))
+    weights = sample.weights.double()
+    # Rounding gives the alpha that a user would type: 1 - 0.9 is not quite 0.1.
+    requests = [IntervalRequest(model.head, round(1 - level, 2)) for level in NOMINAL_LEVELS]
+    prediction = model.predict(sample.x, requests, sets=True)
+    return {
+        level: float((covered(pieces, sample.y) * weights).sum() / weights.sum())
+        for level, pieces in zip(NOMINAL_LEVELS, prediction.bounds, strict=True)
     }
-    units = None if scores.units is None else choice.overall.among
-    worth = None if scores.weights is None else effective_rows(scores.weights)
-    return Report(head.alpha, head.method, head.confidence, len(scores), groups, units, worth)
 
 
-def _outcome(
-    model: IntervalModel, x: Tensor, y: Tensor, median: Tensor, bounds: list[Tensor]
-) -> Outcome:
-    labels = [
-        torch.zeros(len(y), dtype=torch.int64) if found is None else found
-        for found in (groups_of(model.schema, x), model.schema.units_of(x))
-    ]
-    weights = torch.ones(len(y)) if (given := model.schema.weights_of(x)) is None else given
-    parts = x, y.cpu().double().reshape(-1), median, *bounds, *labels, weights
-    return Outcome(*(part.cpu() for part in parts))
+def _empty_report(model: IntervalModel) -> Report:
+    """A report that knows how the model was calibrated, and has no rows yet."""
+    head = model.head
+    schema = model.schema
+    scores = head.calibration.scores
+    choice = head.calibration.choice(head.alpha, head.confidence)
+    has_strata = schema.group is not None or schema.position("lead") is not None
+    return Report(
+        alpha=head.alpha,
+        method=head.method,
+        confidence=head.confidence,
+        calibration_rows=len(scores),
+        group_of=partial(_group_of, schema, choice) if has_strata else None,
+        calibration_units=None if scores.units is None else choice.overall.count,
+        effective_rows=None if scores.weights is None else effective_rows(scores.weights),
+    )
+
+
+def _group_of(schema: Schema, choice: Choice, stratum: Stratum) -> Group:
+    name = stratum_name(schema, stratum)
+    if stratum in choice.by_stratum:
+        return Group(name, choice.by_stratum[stratum].count, guaranteed=True)
+    if choice.pooled.place is not None:
+        return Group(name, choice.pooled.count, guaranteed=False)
+    # Even together, the small strata have too few rows for a threshold.
+    return Group(name, choice.overall.count, guaranteed=False)
+
+
+def _report_requests(model: IntervalModel) -> list[IntervalRequest]:
+    """The model's intervals, and then CQR's to compare them with."""
+    alpha = model.head.alpha
+    return [IntervalRequest(model.head, alpha), IntervalRequest(model.baseline, alpha)]
+
+
+def _outcome(schema: Schema, x: Tensor, y: Tensor, prediction: Prediction) -> Outcome:
+    """Some rows beside their `prediction`, which answers `_report_requests`."""
+    x = x.cpu()
+    pieces, cqr = prediction.bounds
+    return Outcome(
+        x=x,
+        y=y.cpu().double().reshape(-1),
+        median=prediction.median.cpu(),
+        pieces=pieces.cpu(),
+        cqr=cqr.cpu(),
+        info=schema.batch(x).info,
+    )
+
+
+def _hits_without_updates(model: IntervalModel, edges: Tensor, outcome: Outcome) -> int:
+    """How many rows the threshold from before the backtest covers. `edges` is (n, T + 1)."""
+    head = model.head
+    threshold = head.calibration.threshold(head.alpha, None, outcome.info)
+    pieces = model.bounds(head, edges, threshold, sets=True)
+    return int(covered(pieces, outcome.y).sum())

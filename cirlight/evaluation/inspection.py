@@ -1,112 +1,228 @@
 """What a checkpoint holds, as plain data and as text to read."""
 
-from typing import Any
+from typing import TypedDict
 
-from cirlight.data.schema import COMPUTED, Column
+from cirlight.conformal.head import ConformalHead
+from cirlight.data.schema import COMPUTED, Column, Schema
 from cirlight.errors import counted, listed, percent
-from cirlight.evaluation.text import held_out, printable
-from cirlight.model.interval_model import IntervalModel
+from cirlight.evaluation.importance import ColumnImportance
+from cirlight.evaluation.text import HeldOutFigures, held_out, printable
+from cirlight.model.base import FittedModel
+from cirlight.timeseries.model import TimeSeriesModel
 
+# How much the text shows. The JSON has everything.
 SHOWN_COLUMNS = 60
+SHOWN_CATEGORIES = 3
+TARGET_LETTERS = 60
+# The widths of the text's columns, in letters.
+LABEL_WIDTH = 12
+NAME_WIDTH = 40
+SHARE_WIDTH = 8
+
+_DATE_READINGS = {None: "date", True: "date, day first", False: "date, month first"}
+_FIXED_READINGS = {
+    "duration": "duration, in seconds",
+    "unit": "the unit",
+    "weight": "the weight",
+    "unused": "left out: empty, or text that hardly ever repeats",
+}
 
 
-def facts(model: IntervalModel) -> dict[str, Any]:
-    schema, head, tables = model.schema, model.head, model.description.fingerprints
-    matters = {found["column"]: found for found in model.findings.get("importance", [])}
-    roles = {schema.group: "group", schema.time: "time"}
-    roles |= {schema.past.series: "series"} if schema.past else {}
-    columns = [
-        {
-            "name": column.name,
-            "kind": column.kind,
-            "read_as": _reading(column),
-            "role": roles.get(i),
-            "used": i in schema.inputs,
-            "categories": column.categories,
-        }
-        for i, column in enumerate(schema.features)
-        if column.kind not in COMPUTED
-    ]
-    tracker = head.calibration.tracker if head.calibrated else None
-    known = {*schema.names, schema.target.name}
+class ColumnFacts(TypedDict):
+    """One column of the training table.
+
+    Attributes:
+        read_as: Its kind and format, in words.
+        role: "group", "time" or "series", if it is one of those.
+        used: Whether the network gets it.
+    """
+
+    name: str
+    kind: str
+    read_as: str
+    role: str | None
+    used: bool
+    categories: list[str]
+
+
+class Facts(TypedDict):
+    """What `cirlight inspect` tells, as it goes to JSON.
+
+    Attributes:
+        calibration_rows: 0 if the model is not calibrated.
+        updated: Whether the threshold has followed targets since calibration.
+        step: The time from one lead to the next, in words, if there is a horizon.
+        rows: The size of each set of the latest training table.
+        ignored: That table's columns which are neither features nor the target.
+        missing: The user's words and numbers for a missing value.
+    """
+
+    target: str
+    alpha: float
+    method: str
+    confidence: float | None
+    calibration_rows: int
+    updated: bool
+    horizon: int | None
+    step: str | None
+    rows: dict[str, int]
+    columns: list[ColumnFacts]
+    ignored: list[str]
+    missing: list[str]
+    held_out: HeldOutFigures | None
+    importance: list[ColumnImportance]
+
+
+def facts(model: FittedModel) -> Facts:
+    schema = model.schema
+    head = model.head
+    findings = model.table_model.findings
+    known_names = {*schema.names, schema.target.name}
     return {
         "target": schema.target.name,
         "alpha": head.alpha,
         "method": head.method,
         "confidence": head.confidence,
         "calibration_rows": len(head.calibration.scores) if head.calibrated else 0,
-        "updated": bool(tracker and tracker.tracks),
-        "horizon": schema.past and schema.past.horizon,
-        "step": schema.past and schema.clock and schema.clock.describe(),
-        "rows": {k: len(v) for k, v in tables[-1].split.parts()._asdict().items()}
-        if tables
-        else {},
-        "columns": columns,
-        "ignored": [name for name in schema.source if name not in known],
+        "updated": _is_updated(head),
+        "horizon": model.horizon,
+        "step": _step(model),
+        "rows": _set_sizes(model),
+        "columns": _column_facts(schema),
+        "ignored": [name for name in schema.source if name not in known_names],
         "missing": schema.missing,
-        "held_out": model.findings.get("held_out"),
-        "importance": list(matters.values()),
+        "held_out": findings.get("held_out"),
+        "importance": list(findings.get("importance", [])),
     }
 
 
-def render(found: dict[str, Any]) -> str:
-    promise = f"{percent(1 - found['alpha'])}% (alpha {found['alpha']:g}), by {found['method']}"
-    state = (
-        f"on {counted(found['calibration_rows'], 'row')}" + ", and updated since" * found["updated"]
-    )
-    head = {
-        "Target": printable(found["target"], 60),
-        "Intervals": promise
-        + f", with confidence {found['confidence']}" * bool(found["confidence"]),
-        "Calibrated": state + ", counted once for each lead" * bool(found["horizon"])
-        if found["calibration_rows"]
-        else "not yet: run cirlight calibrate",
-        "Horizon": found["horizon"] and f"{found['horizon']} × {found['step']}",
-        "Rows": ", ".join(f"{count:,} {name}" for name, count in found["rows"].items()),
-        "Ignored": listed(found["ignored"]),
-        "No value": listed(found["missing"]),
-    }
-    lines = [f"{label:<12}{value}" for label, value in head.items() if value]
-    if figures := found["held_out"]:
-        lines += [
-            "",
-            f"At the end of the fit, at {percent(1 - figures['alpha'])}%:",
-            held_out(figures),
-        ]
-    described = {column["name"]: column for column in found["columns"]}
-    matters = {column["column"]: column for column in found["importance"]}
-    names = list(matters | described)
-    lines += ["", f"{'Column':<40}{'Median':>8}{'Width':>8}  Read as"]
-    for name in names[:SHOWN_COLUMNS]:
-        own, shares = described.get(name, {}), matters.get(name)
-        cells = "".join(f"{shares[key]:>z8.0%}" for key in ("median", "width")) if shares else ""
-        role = f"; the {own['role']}" if own.get("role") else ""
-        lines.append(
-            f"{printable(name, 39):<40}{cells:<16}  {own.get('read_as', 'computed')}{role}"
-        )
-    if len(names) > SHOWN_COLUMNS:
-        lines.append(f"… and {len(names) - SHOWN_COLUMNS:,} more, which --output model.json has.")
-    if matters:
-        lines += [
-            "",
-            "When a column is shuffled among the validation rows, the median's error rises by",
-            "'Median' and the widths change by 'Width'. Columns that repeat each other share that.",
-        ]
-    else:
-        lines += ["", "This checkpoint does not say which columns matter. A new fit does."]
-    return "\n".join(lines)
+def _is_updated(head: ConformalHead) -> bool:
+    if not head.calibrated:
+        return False
+    tracker = head.calibration.tracker
+    return tracker is not None and bool(tracker.tracks)
+
+
+def _step(model: FittedModel) -> str | None:
+    if isinstance(model, TimeSeriesModel) and model.horizon is not None:
+        return model.spec.frequency.describe()
+    return None
+
+
+def _set_sizes(model: FittedModel) -> dict[str, int]:
+    fingerprints = model.table_model.description.fingerprints
+    if not fingerprints:
+        return {}
+    parts = fingerprints[-1].split.parts()
+    return {name: len(rows) for name, rows in parts._asdict().items()}
+
+
+def _column_facts(schema: Schema) -> list[ColumnFacts]:
+    # A column with two roles shows the later one.
+    roles = {schema.group: "group", schema.time: "time", schema.series: "series"}
+    return [
+        {
+            "name": column.name,
+            "kind": column.kind,
+            "read_as": _reading(column),
+            "role": roles.get(position),
+            "used": position in schema.inputs,
+            "categories": column.categories,
+        }
+        for position, column in enumerate(schema.features)
+        if column.kind not in COMPUTED
+    ]
 
 
 def _reading(column: Column) -> str:
-    order = {None: "", True: ", day first", False: ", month first"}[column.day_first]
-    count = counted(len(column.categories), "category", "categories")
-    return {
-        "number": "number"
-        + f" in {'%' if column.percent else column.suffix}" * bool(column.percent or column.suffix),
-        "date": f"date{order}",
-        "duration": "duration, in seconds",
-        "category": f"{count}: {listed(column.categories, 3)}",
-        "unit": "the unit",
-        "weight": "the weight",
-        "unused": "left out: empty, or text that hardly ever repeats",
-    }.get(column.kind, column.kind)
+    """How the column's cells are read, in words."""
+    if column.kind == "number":
+        measure = "%" if column.percent else column.suffix
+        return f"number in {measure}" if measure else "number"
+    if column.kind == "date":
+        return _DATE_READINGS[column.day_first]
+    if column.kind == "category":
+        count = counted(len(column.categories), "category", "categories")
+        return f"{count}: {listed(column.categories, SHOWN_CATEGORIES)}"
+    return _FIXED_READINGS.get(column.kind, column.kind)
+
+
+def render(facts: Facts) -> str:
+    """The facts as text to read."""
+    paragraphs = [_overview(facts)]
+    figures = facts["held_out"]
+    if figures:
+        level = percent(1 - figures["alpha"])
+        paragraphs.append(f"At the end of the fit, at {level}%:\n{held_out(figures)}")
+    paragraphs.append(_column_table(facts))
+    if facts["importance"]:
+        paragraphs.append(
+            "When a column is shuffled among the validation rows, the median's error rises by\n"
+            "'Median' and the widths change by 'Width'. Columns that repeat each other share that."
+        )
+    else:
+        paragraphs.append("This checkpoint does not say which columns matter. A new fit does.")
+    return "\n\n".join(paragraphs)
+
+
+def _overview(facts: Facts) -> str:
+    """One line for each label that has something to say."""
+    values = {
+        "Target": printable(facts["target"], TARGET_LETTERS),
+        "Intervals": _promise(facts),
+        "Calibrated": _calibration_state(facts),
+        "Horizon": f"{facts['horizon']} × {facts['step']}" if facts["horizon"] else "",
+        "Rows": ", ".join(f"{count:,} {name}" for name, count in facts["rows"].items()),
+        "Ignored": listed(facts["ignored"]),
+        "No value": listed(facts["missing"]),
+    }
+    return "\n".join(f"{label:<{LABEL_WIDTH}}{value}" for label, value in values.items() if value)
+
+
+def _promise(facts: Facts) -> str:
+    alpha = facts["alpha"]
+    promise = f"{percent(1 - alpha)}% (alpha {alpha:g}), by {facts['method']}"
+    if facts["confidence"]:
+        promise += f", with confidence {facts['confidence']}"
+    return promise
+
+
+def _calibration_state(facts: Facts) -> str:
+    if not facts["calibration_rows"]:
+        return "not yet: run cirlight calibrate"
+    state = f"on {counted(facts['calibration_rows'], 'row')}"
+    if facts["updated"]:
+        state += ", and updated since"
+    if facts["horizon"]:
+        state += ", counted once for each lead"
+    return state
+
+
+def _column_table(facts: Facts) -> str:
+    """The columns by their importance, and then those whose importance was not measured."""
+    columns = {column["name"]: column for column in facts["columns"]}
+    importances = {entry["column"]: entry for entry in facts["importance"]}
+    names = [*importances, *(name for name in columns if name not in importances)]
+    lines = [_table_line("Column", "Median", "Width", "Read as")]
+    for name in names[:SHOWN_COLUMNS]:
+        lines.append(_column_line(name, columns.get(name), importances.get(name)))
+    if len(names) > SHOWN_COLUMNS:
+        lines.append(f"… and {len(names) - SHOWN_COLUMNS:,} more, which --output model.json has.")
+    return "\n".join(lines)
+
+
+def _column_line(name: str, column: ColumnFacts | None, shares: ColumnImportance | None) -> str:
+    if column is None:
+        read_as = "computed"
+    elif column["role"]:
+        read_as = f"{column['read_as']}; the {column['role']}"
+    else:
+        read_as = column["read_as"]
+    name = printable(name, NAME_WIDTH - 1)
+    if shares is None:
+        return _table_line(name, "", "", read_as)
+    return _table_line(name, f"{shares['median']:z.0%}", f"{shares['width']:z.0%}", read_as)
+
+
+def _table_line(name: str, median: str, width: str, read_as: str) -> str:
+    return f"{name:<{NAME_WIDTH}}{median:>{SHARE_WIDTH}}{width:>{SHARE_WIDTH}}  {read_as}"

@@ -1,10 +1,11 @@
 """How good intervals are: coverage, width, interval score and worst-slab coverage.
 
-`bounds` is (n, 2), or (n, pieces, 2) for sets, with NaN after each row's last piece.
+`bounds` is (n, 2), or (n, pieces, 2) for sets, with NaN after each row's last piece. `y` and
+`weights` are (n,). Each may be a tensor, an array or a list.
 """
 
 import math
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,28 +16,47 @@ from cirlight.conformal.inputs import as_tensor, check_column, check_weights
 from cirlight.conformal.ranks import check_alpha
 from cirlight.errors import InputError
 
+# One row in this many is used to search for the worst slab, and the others to measure it.
+SEARCH_ONE_IN = 4
+# A constant column has no spread, and is divided by this in place of 0.
+MIN_SPREAD = 1e-300
+
 
 def covered(bounds: Any, y: Any) -> Tensor:
-    """Whether each y lies in its closed interval or set."""
-    pieces, y = _aligned(bounds, y)
-    return ((pieces[..., 0] <= y) & (y <= pieces[..., 1])).any(1)
+    """(n,) whether each y lies in its closed interval or set."""
+    pieces, y = _pieces_and_targets(bounds, y)
+    lower, upper = pieces.unbind(2)
+    return ((lower <= y) & (y <= upper)).any(1)
 
 
 def widths(bounds: Any) -> Tensor:
-    """The width of each interval, or the total length of each set."""
-    pieces = _pieces(bounds)
-    return (pieces[..., 1] - pieces[..., 0]).nansum(1)
+    """(n,) the width of each interval, or the total length of each set."""
+    lower, upper = _as_pieces(bounds).unbind(2)
+    return (upper - lower).nansum(1)
 
 
 def interval_scores(bounds: Any, y: Any, alpha: float) -> Tensor:
-    """The width, plus 2 / alpha times the distance from y to the interval (Winkler 1972)."""
-    pieces, y = _aligned(bounds, y)
-    distances = torch.maximum(pieces[..., 0] - y, y - pieces[..., 1]).clamp(min=0)
-    return widths(pieces) + 2 / alpha * distances.nan_to_num(torch.inf, torch.inf).amin(1)
+    """(n,) the width, plus 2 / alpha times the distance to the nearest piece (Winkler 1972)."""
+    pieces, y = _pieces_and_targets(bounds, y)
+    lower, upper = pieces.unbind(2)
+    distances = torch.maximum(lower - y, y - upper).clamp(min=0)  # (n, pieces)
+    nearest = distances.nan_to_num(nan=torch.inf, posinf=torch.inf).amin(1)
+    return widths(pieces) + 2 / alpha * nearest
 
 
 class _Mean(Metric):
-    higher_is_better, full_state_update, _ZERO = False, False, 0.0
+    """The mean of one value a row, over all batches and processes.
+
+    Attributes:
+        total, rows: The sum of the values, and their number.
+        weighted, weight: Σ w · value and Σ w, over the batches that came with weights w.
+            If there is any weight, these give the mean.
+    """
+
+    higher_is_better = False
+    full_state_update = False
+    _EMPTY_TOTAL: ClassVar[float] = 0.0
+
     total: Tensor
     rows: Tensor
     weight: Tensor
@@ -44,7 +64,7 @@ class _Mean(Metric):
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.add_state("total", torch.tensor(self._ZERO), "sum")
+        self.add_state("total", torch.tensor(self._EMPTY_TOTAL), "sum")
         self.add_state("rows", torch.tensor(0), "sum")
         self.add_state("weight", torch.tensor(0.0), "sum")
         self.add_state("weighted", torch.tensor(0.0), "sum")
@@ -52,14 +72,21 @@ class _Mean(Metric):
     def _add(self, values: Tensor, weights: Any) -> None:
         if weights is not None:
             weights = check_weights(weights, len(values), some=False)
+            # An infinite value of weight 0 gives NaN, so it is left out.
+            products = (values.cpu() * weights)[weights > 0]
             self.weight = self.weight + float(weights.sum())
-            self.weighted = self.weighted + float((values.cpu() * weights)[weights > 0].sum())
-        total, device = values.sum(), self.total.device
-        total = total if device_for(total.dtype, device) == device else total.float()
-        self.total, self.rows = self.total + total.to(device), self.rows + len(values)
+            self.weighted = self.weighted + float(products.sum())
+        total = values.sum()
+        device = self.total.device
+        if device_for(total.dtype, device) != device:  # it has no float64
+            total = total.float()
+        self.total = self.total + total.to(device)
+        self.rows = self.rows + len(values)
 
     def compute(self) -> Tensor:
-        return self.weighted / self.weight if self.weight else self.total / self.rows
+        if self.weight:
+            return self.weighted / self.weight
+        return self.total / self.rows
 
 
 class Coverage(_Mean):
@@ -70,7 +97,8 @@ class Coverage(_Mean):
         tensor(0.5000)
     """
 
-    higher_is_better, _ZERO = True, 0  # hits are counted exactly
+    higher_is_better = True
+    _EMPTY_TOTAL = 0  # an integer, so that hits are counted exactly
 
     def update(self, bounds: Tensor, y: Tensor, weights: Tensor | None = None) -> None:
         self._add(covered(bounds, y), weights)
@@ -127,49 +155,86 @@ def worst_slab_coverage(
         >>> worst_slab_coverage(x, bounds, y=x)
         0.0
     """
-    hits, x = covered(bounds, y).cpu(), as_tensor(x, "x").cpu().double()
-    x = x[:, None] if x.ndim == 1 else x
+    hits = covered(bounds, y).cpu()
+    x = as_tensor(x, "x").cpu().double()
+    if x.ndim == 1:
+        x = x[:, None]
     if x.ndim != 2 or len(x) != len(hits):
         raise InputError(f"x must have shape ({len(hits)}, features), got {tuple(x.shape)}.")
     if not 0 < share <= 1 or directions < 1:
         raise InputError(
             f"share must be in (0, 1] and directions positive, got {share} and {directions}."
         )
-    if len(x) < 4:
+    if len(x) < SEARCH_ONE_IN:
         return math.nan
-    x = x.where(x.isfinite(), torch.nan)
-    x = (x - x.nanmean(0)).nan_to_num(0)
-    random = torch.Generator().manual_seed(seed)
-    vectors = torch.randn(directions, x.shape[1], generator=random, dtype=x.dtype)
-    positions = vectors @ (x / x.std(0).clamp(min=1e-300)).T  # (directions, n)
-    order = torch.randperm(len(x), generator=random)
-    search, others = order[: len(x) // 4], order[len(x) // 4 :]
-    best, low, high = worst_slab(positions[:, search], hits[search], math.ceil(share * len(search)))
-    inside = (low <= positions[best, others]) & (positions[best, others] <= high)
-    return float(hits[others][inside].double().mean())
+
+    generator = torch.Generator().manual_seed(seed)
+    vectors = torch.randn(directions, x.shape[1], generator=generator, dtype=x.dtype)
+    positions = vectors @ _standardised(x).T  # (directions, n)
+    shuffled = torch.randperm(len(x), generator=generator)
+    searched, measured = shuffled.tensor_split([len(x) // SEARCH_ONE_IN])
+
+    min_rows = math.ceil(share * len(searched))
+    slab = worst_slab(positions[:, searched], hits[searched], min_rows)
+    along = positions[slab.direction, measured]
+    inside = (slab.low <= along) & (along <= slab.high)
+    return float(hits[measured][inside].double().mean())
 
 
-def worst_slab(positions: Tensor, hits: Tensor, least: int) -> tuple[int, float, float]:
-    """The direction and the ends of the run of `least` rows or more with the lowest coverage.
+class Slab(NamedTuple):
+    """The rows whose position along the direction of this number lies in [low, high]."""
 
-    Dinkelbach's method: find the run that falls furthest short of a rate, which is one running
-    maximum; take that run's rate; repeat. It ends in a few rounds, at the exact minimum.
+    direction: int
+    low: float
+    high: float
+
+
+def worst_slab(positions: Tensor, hits: Tensor, min_rows: int) -> Slab:
+    """Of all slabs that hold `min_rows` rows or more, the one with the lowest coverage.
+
+    Along a direction, a slab is a run of the sorted rows. Dinkelbach's method finds the run whose
+    hits fall furthest short of some coverage, takes the coverage of that run, and repeats. It ends
+    in a few rounds, at the exact minimum.
+
+    Args:
+        positions: (directions, n) where each row lies along each direction.
+        hits: (n,) whether each row was covered.
+        min_rows: At least 1.
     """
     positions, order = positions.sort(1)
-    sums = torch.nn.functional.pad(hits[order].cumsum(1), (1, 0))  # (directions, n + 1)
-    counts = torch.arange(sums.shape[1])
-    best, first, end = 0, 0, len(hits)
+    hits_before = torch.nn.functional.pad(hits[order].cumsum(1), (1, 0))  # (directions, n + 1)
+    rows_before = torch.arange(len(hits) + 1)
+
+    # The worst run so far is [start, end) along `direction`. At first it holds all rows.
+    direction = 0
+    start = 0
+    end = len(hits)
     while True:
-        excess = sums * (end - first) - counts * (sums[best, end] - sums[best, first])
-        peaks, starts = excess[:, :-least].cummax(1)
-        shortfall = excess[:, least:] - peaks
-        if shortfall.min() >= 0:
-            return best, float(positions[best, first]), float(positions[best, end - 1])
-        best, at = divmod(int(shortfall.argmin()), shortfall.shape[1])
-        first, end = int(starts[best, at]), at + least
+        run_rows = end - start
+        run_hits = hits_before[direction, end] - hits_before[direction, start]
+        # The hits beyond those that the run's coverage would give, times run_rows to stay whole.
+        surplus_before = hits_before * run_rows - rows_before * run_hits
+        # A run [a, b) has surplus_before[b] - surplus_before[a], so for each end b the worst
+        # start is at the running maximum. Column j is for the runs that end at j + min_rows.
+        peaks, worst_starts = surplus_before[:, :-min_rows].cummax(1)
+        surplus = surplus_before[:, min_rows:] - peaks
+        if surplus.min() >= 0:
+            along = positions[direction]
+            return Slab(direction, low=float(along[start]), high=float(along[end - 1]))
+        direction, column = divmod(int(surplus.argmin()), surplus.shape[1])
+        start = int(worst_starts[direction, column])
+        end = column + min_rows
 
 
-def _pieces(bounds: Any) -> Tensor:
+def _standardised(x: Tensor) -> Tensor:
+    """(n, features) with mean 0 and deviation 1. A value that is not finite becomes the mean."""
+    x = x.where(x.isfinite(), torch.nan)
+    centred = (x - x.nanmean(0)).nan_to_num(0)
+    return centred / centred.std(0).clamp(min=MIN_SPREAD)
+
+
+def _as_pieces(bounds: Any) -> Tensor:
+    """Intervals or sets as (n, pieces, 2), in float32 or better."""
     bounds = as_tensor(bounds, "bounds")
     if bounds.ndim not in (2, 3) or bounds.shape[-1] != 2:
         raise InputError(
@@ -179,9 +244,9 @@ def _pieces(bounds: Any) -> Tensor:
     return bounds[:, None] if bounds.ndim == 2 else bounds
 
 
-def _aligned(bounds: Any, y: Any) -> tuple[Tensor, Tensor]:
-    """The pieces and y as a column, where y is if that can hold their digits."""
-    pieces = _pieces(bounds)
+def _pieces_and_targets(bounds: Any, y: Any) -> tuple[Tensor, Tensor]:
+    """(n, pieces, 2) and (n, 1), on y's device, or on the CPU if that cannot hold the pieces."""
+    pieces = _as_pieces(bounds)
     y = check_column(y, "y", len(pieces))
     device = device_for(pieces.dtype, y.device)
     return pieces.to(device), y[:, None].to(device)

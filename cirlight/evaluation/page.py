@@ -5,15 +5,20 @@ import io
 import math
 from collections.abc import Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
 from cirlight.errors import percent
 from cirlight.evaluation import plots
-from cirlight.evaluation.text import number
+from cirlight.evaluation.report import Figures, GroupRow, largest_first
+from cirlight.evaluation.text import guarantee_mark, number
 
+SHOWN_GROUPS = 200
+
+# The browser runs no script, and loads nothing but what is in the page.
+_CONTENT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2430; background: #fff; margin: 0 auto;
   max-width: 62rem; padding: 1.5rem 1rem; overflow-wrap: anywhere; }
@@ -33,7 +38,8 @@ th, td { padding: .3rem .4rem; border-bottom: 1px solid #dde2e8; text-align: rig
   white-space: nowrap; }
 th:first-child, td:first-child { text-align: left; white-space: normal; }
 """
-_HOW_TO_READ = {
+# The caption of each picture that `plots.of_report` draws.
+_CAPTIONS = {
     "intervals": "Each bar is a row's interval, and each dot its true value. Red dots were missed.",
     "achieved coverage": "Intervals were made at each level. Points on the dashed line kept their "
     "promise, and points below it fell short.",
@@ -45,38 +51,52 @@ _HOW_TO_READ = {
 }
 
 
+class Tile(NamedTuple):
+    """One figure in a box, with a sentence on how to read it."""
+
+    name: str
+    value: str
+    explanation: str
+
+
 def page(
-    figures: dict[str, Any],
+    figures: Figures,
     pictures: Mapping[str, Figure],
     target: str,
     source: str,
     warnings: Sequence[str] = (),
 ) -> str:
-    title = f"Prediction intervals for {target}"
-    parts = [
+    """The report as HTML.
+
+    Args:
+        figures: From `Report.figures`.
+        pictures: From `plots.of_report`.
+        target: The name of the target.
+        source: The name of the table that was tested.
+        warnings: Those that were given during the test.
+    """
+    title = escape(f"Prediction intervals for {target}")
+    verdict_class = "verdict short" if figures["shifted"] else "verdict"
+    lines = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
-        "style-src 'unsafe-inline'\">",
-        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>",
-        f'<h1>{escape(title)}</h1><p class="source">Tested by cirlight on {escape(source)}</p>',
-        f'<p class="verdict{" short" * figures["shifted"]}">{escape(_verdict(figures))}</p>',
+        f'<meta http-equiv="Content-Security-Policy" content="{_CONTENT_POLICY}">',
+        f"<title>{title}</title><style>{_STYLE}</style></head><body>",
+        f'<h1>{title}</h1><p class="source">Tested by cirlight on {escape(source)}</p>',
+        f'<p class="{verdict_class}">{escape(_verdict(figures))}</p>',
         *(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in warnings),
         '<h2>Figures</h2><div class="tiles">',
-        *(
-            f"<div>{escape(name)}<b>{escape(value)}</b><small>{escape(line)}</small></div>"
-            for name, value, line in _tiles(figures)
-        ),
+        *(_tile_html(tile) for tile in _common_tiles(figures) + _optional_tiles(figures)),
         '</div><h2>Pictures</h2><div class="pictures">',
-        *(_picture(name, figure) for name, figure in pictures.items()),
+        *(_picture_html(name, picture) for name, picture in pictures.items()),
         "</div>",
-        _groups(figures["by_group"]) if len(figures["by_group"]) > 1 else "",
+        _groups_html(figures["by_group"]),
         "</body></html>\n",
     ]
-    return "\n".join(parts)
+    return "\n".join(lines)
 
 
-def _verdict(figures: dict[str, Any]) -> str:
+def _verdict(figures: Figures) -> str:
     held = f"{figures['coverage']:.1%} of {figures['rows']:,} rows"
     promised = f"{percent(1 - figures['alpha'])}%"
     if not math.isfinite(figures["mean_width"]):
@@ -92,71 +112,102 @@ def _verdict(figures: dict[str, Any]) -> str:
     )
 
 
-def _tiles(figures: dict[str, Any]) -> list[tuple[str, str, str]]:
+def _common_tiles(figures: Figures) -> list[Tile]:
+    """The tiles that every report has."""
     low, high = figures["coverage_interval"]
-    tiles = [
-        (
+    return [
+        Tile(
             "Coverage",
             f"{figures['coverage']:.1%}",
             "The share of true values inside their intervals. On many more such rows it would "
             f"probably be {low:.1%} to {high:.1%}.",
         ),
-        (
+        Tile(
             "Mean width",
             number(figures["mean_width"]),
             "In the target's units; narrower is better. One interval for all rows would be "
             f"{number(figures['constant_width'])} wide.",
         ),
-        (
+        Tile(
             "Error of the median",
             number(figures["median_error"]),
             "How far the best guess is from the truth, on average. One guess for all rows would "
             f"be {number(figures['constant_error'])} away.",
         ),
-        (
+        Tile(
             "Missed below, above",
             f"{figures['missed_below']:.1%}, {figures['missed_above']:.1%}",
             "Where the missed values lay. The shortest intervals need not miss evenly.",
         ),
-        (
+        Tile(
             "Interval score",
             number(figures["interval_score"]),
             "The width plus a penalty for each miss. Use it to compare models: lower is better.",
         ),
     ]
-    if not math.isnan(slab := figures["worst_slab_coverage"]):
-        line = "Coverage in the tenth of similar rows where it looked lowest. A rough estimate."
-        tiles.append(("Weakest region", f"{slab:.1%}", line))
+
+
+def _optional_tiles(figures: Figures) -> list[Tile]:
+    """The tiles that need enough rows, a time column or units."""
+    tiles = []
+    if not math.isnan(figures["worst_slab_coverage"]):
+        tile = Tile(
+            "Weakest region",
+            f"{figures['worst_slab_coverage']:.1%}",
+            "Coverage in the tenth of similar rows where it looked lowest. A rough estimate.",
+        )
+        tiles.append(tile)
     if "lead" in figures:
-        line = f"Coverage at lead {figures['lead']} had the threshold not followed the targets."
-        tiles.append(("Without updates", f"{figures['coverage_without_updates']:.1%}", line))
+        tile = Tile(
+            "Without updates",
+            f"{figures['coverage_without_updates']:.1%}",
+            f"Coverage at lead {figures['lead']} had the threshold not followed the targets.",
+        )
+        tiles.append(tile)
     if "units" in figures:
-        line = f"The mean share covered in {figures['units']:,} units, which the promise is for."
-        tiles.append(("Coverage of a unit", f"{figures['unit_coverage']:.1%}", line))
+        tile = Tile(
+            "Coverage of a unit",
+            f"{figures['unit_coverage']:.1%}",
+            f"The mean share covered in {figures['units']:,} units, which the promise is for.",
+        )
+        tiles.append(tile)
     return tiles
 
 
-def _picture(name: str, figure: Figure) -> str:
-    imsave(
-        buffer := io.BytesIO(),
-        plots.pixels(figure).copy(),
-        format="png",
-        metadata={"Software": "cirlight"},
-    )
-    image = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    caption = f"<figcaption>{escape(_HOW_TO_READ[name])}</figcaption>"
-    return f'<figure><img alt="{escape(name)}" src="{image}">{caption}</figure>'
-
-
-def _groups(groups: Sequence[dict[str, Any]]) -> str:
-    lines = [
-        f"<tr><td>{escape(group['group'])}{' *' * (not group['guaranteed'])}</td>"
-        f"<td>{group['rows']:,}</td><td>{group['coverage']:.1%}</td>"
-        f"<td>{number(group['mean_width'])}</td></tr>"
-        for group in sorted(groups, key=lambda group: -group["rows"])[:200]
-    ]
+def _tile_html(tile: Tile) -> str:
     return (
-        "<h2>Groups</h2><table><tr><th>Group</th><th>Rows</th><th>Coverage</th><th>Mean width</th>"
-        f"</tr>{''.join(lines)}</table><p><small>A group with few rows varies widely by chance. "
+        f"<div>{escape(tile.name)}<b>{escape(tile.value)}</b>"
+        f"<small>{escape(tile.explanation)}</small></div>"
+    )
+
+
+def _picture_html(name: str, picture: Figure) -> str:
+    """The picture as a PNG inside the page, with its caption."""
+    png = io.BytesIO()
+    imsave(png, plots.pixels(picture).copy(), format="png", metadata={"Software": "cirlight"})
+    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+    caption = f"<figcaption>{escape(_CAPTIONS[name])}</figcaption>"
+    return f'<figure><img alt="{escape(name)}" src="{source}">{caption}</figure>'
+
+
+def _groups_html(groups: Sequence[GroupRow]) -> str:
+    """The table of groups. One group alone would only repeat the tiles."""
+    if len(groups) < 2:
+        return ""
+    rows = "".join(_group_html(group) for group in largest_first(groups)[:SHOWN_GROUPS])
+    return (
+        "<h2>Groups</h2><table>"
+        "<tr><th>Group</th><th>Rows</th><th>Coverage</th><th>Mean width</th></tr>"
+        f"{rows}</table>"
+        "<p><small>A group with few rows varies widely by chance. "
         "One marked * had too few calibration rows for a promise of its own.</small></p>"
+    )
+
+
+def _group_html(group: GroupRow) -> str:
+    return (
+        f"<tr><td>{escape(group['group'])}{guarantee_mark(group)}</td>"
+        f"<td>{group['rows']:,}</td>"
+        f"<td>{group['coverage']:.1%}</td>"
+        f"<td>{number(group['mean_width'])}</td></tr>"
     )

@@ -1,8 +1,11 @@
-"""The pictures of TensorBoard and the report. Names from the table are drawn as plain text."""
+"""The pictures of TensorBoard and the report. Names from the table are drawn as plain text.
 
+`level` is the promised coverage, 1 - alpha. `kind` says which rows are shown: test or validation.
+"""
+
+import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,103 +19,152 @@ from cirlight.data.schema import Schema
 from cirlight.errors import percent
 from cirlight.evaluation.assessment import achieved_coverage
 from cirlight.evaluation.metrics import covered
-from cirlight.evaluation.report import Outcome, Report
+from cirlight.evaluation.outcomes import Sample
+from cirlight.evaluation.report import GroupRow, PeriodRow, Report, largest_first
 from cirlight.evaluation.text import number
+from cirlight.evaluation.totals import CoverageRow
 from cirlight.model.interval_model import IntervalModel
 
-BAND, HIT, MISS = "#8fb8de", "#1d3557", "#d1495b"
+# The colours of intervals, of covered targets and of missed ones.
+BAND = "#8fb8de"
+HIT = "#1d3557"
+MISS = "#d1495b"
+# The opacity of a forecast's widest band, and how much each narrower one adds.
+BAND_OPACITY = 0.35
+BAND_OPACITY_STEP = 0.3
+# Points are drawn over lines, whose zorder is 2.
+ABOVE_LINES = 3
+
+# A picture is small, so that its text is legible in a thumbnail. These limit what goes in it.
+SIZE_INCHES = (5.6, 3.6)
+DOTS_PER_INCH = 140
 SHOWN_ROWS = 600
+SHOWN_GROUPS = 12
+GROUP_LETTERS = 14
+TIME_LETTERS = len("2024-12-31 23:59")
+X_LABEL_LETTERS = 80
+Y_LABEL_LETTERS = 50
+LARGE_PRINT_BARS = 5  # more bars than this are named in small print
+
+# The targets' spread is the distance from their median within which SPREAD_SHARE of them lie.
+# They get a logarithmic axis if the greatest is over LONG_TAIL spreads, unless the median itself
+# is FAR_FROM_ZERO spreads or more.
+SPREAD_SHARE = 0.75
+LONG_TAIL = 30
+FAR_FROM_ZERO = 10
 
 
 def of_report(model: IntervalModel, report: Report, kind: str) -> dict[str, Figure]:
-    assert report.sample is not None
+    """The pictures of a report by their names, in the order in which they are shown."""
+    sample = report.sample
+    assert sample is not None
     level = 1 - report.alpha
-    drawn = {
-        "intervals": intervals(report.sample, model.schema, level, kind),
-        "achieved coverage": achieved(achieved_coverage(model, report.sample), kind),
-        "coverage by width": by_width(report.by_width(), level),
-    }
+    pictures = {"intervals": intervals(sample, model.schema, level, kind)}
+    if not report.backtest:  # this picture's thresholds do not follow the targets
+        pictures["achieved coverage"] = achieved(achieved_coverage(model, sample), kind)
+    pictures["coverage by width"] = by_width(report.by_width(), level)
     if model.schema.group is not None:
-        drawn["coverage by group"] = by_group(report.by_group(), level)
-    if report.walk:
-        del drawn["achieved coverage"]  # it would leave the thresholds unmoved
-        drawn["coverage over time"] = over_time(report.walk["by_time"], level)
-    return drawn
+        pictures["coverage by group"] = by_group(report.by_group(), level)
+    if report.backtest:
+        pictures["coverage over time"] = over_time(report.backtest["by_time"], level)
+    return pictures
 
 
-def intervals(sample: Outcome, schema: Schema, level: float, kind: str) -> Figure:
+def intervals(sample: Sample, schema: Schema, level: float, kind: str) -> Figure:
     """Rows with their intervals: along the feature if there is only one, else by their median."""
-    shown = Outcome(*(part[:: -(-len(sample.y) // SHOWN_ROWS)] for part in sample))
+    stride = math.ceil(len(sample.y) / SHOWN_ROWS)
+    shown = sample.select(slice(None, None, stride))
     if [column.kind for column in schema.features] == ["number"]:
-        along, label = shown.x[:, 0], schema.features[0].name
+        along = shown.x[:, 0]
+        x_label = schema.features[0].name
     else:
-        along, label = shown.median.argsort().argsort(), "rows, in order of their predicted median"
-    figure, axes = _canvas(f"{percent(level)}% intervals on {kind} rows", label, schema.target.name)
-    lower, upper = shown.pieces.unbind(2)
-    drawn = (upper - lower).isfinite()
-    places = along[:, None].expand_as(lower)[drawn]
-    axes.vlines(places, lower[drawn], upper[drawn], color=BAND, linewidth=0.9, label="interval")
+        along = shown.median.argsort().argsort()  # each row's rank
+        x_label = "rows, in order of their predicted median"
+    title = f"{percent(level)}% intervals on {kind} rows"
+    figure, axes = _canvas(title, x_label, schema.target.name)
+
+    lower, upper = shown.pieces.unbind(2)  # (n, pieces) each
+    finite = (upper - lower).isfinite()
+    places = along[:, None].expand_as(lower)[finite]
+    axes.vlines(places, lower[finite], upper[finite], color=BAND, linewidth=0.9, label="interval")
+
     hits = covered(shown.pieces, shown.y)
-    for rows, colour, name in ((hits, HIT, "covered"), (~hits, MISS, "missed")):
-        axes.scatter(along[rows], shown.y[rows], s=4, color=colour, label=name, zorder=3)
-    usual = float((shown.y - shown.y.median()).abs().quantile(0.75))
-    if shown.y.min() >= 0 and shown.y.max() > 30 * usual > 30 * shown.y.median() / 10:
-        axes.set_yscale("symlog", linthresh=usual)  # a long tail would flatten all other rows
+    axes.scatter(along[hits], shown.y[hits], s=4, color=HIT, label="covered", zorder=ABOVE_LINES)
+    axes.scatter(along[~hits], shown.y[~hits], s=4, color=MISS, label="missed", zorder=ABOVE_LINES)
+    _compress_long_tail(axes, shown.y)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
+def _compress_long_tail(axes: Axes, y: Tensor) -> None:
+    """Make the axis of the (n,) targets logarithmic, if a few would flatten all the others."""
+    median = y.median()
+    spread = float((y - median).abs().quantile(SPREAD_SHARE))
+    has_long_tail = y.max() > LONG_TAIL * spread
+    is_near_zero = median / FAR_FROM_ZERO < spread
+    if y.min() >= 0 and has_long_tail and is_near_zero:
+        axes.set_yscale("symlog", linthresh=spread)
+
+
 def achieved(coverage: Mapping[float, float], kind: str) -> Figure:
+    """The coverage at each nominal level, beside the diagonal that was promised."""
     figure, axes = _canvas("Achieved against nominal coverage", "nominal", f"on {kind} rows")
-    axes.plot([0.45, 1], [0.45, 1], color="grey", linestyle="--", label="promised")
+    diagonal = [0.45, 1]
+    axes.plot(diagonal, diagonal, color="grey", linestyle="--", label="promised")
     axes.plot(list(coverage), list(coverage.values()), marker="o", color=HIT, label="achieved")
     axes.legend(frameon=False)
     return figure
 
 
-def by_width(fifths: Sequence[dict[str, Any]], level: float) -> Figure:
+def by_width(fifths: Sequence[CoverageRow], level: float) -> Figure:
     names = [number(fifth["mean_width"]) for fifth in fifths]
-    return _coverages(
-        "Coverage by width", "mean width of each fifth of the rows", names, fifths, level
-    )
+    x_label = "mean width of each fifth of the rows"
+    return _coverage_bars("Coverage by width", x_label, names, fifths, level)
 
 
-def by_group(groups: Sequence[dict[str, Any]], level: float) -> Figure:
-    largest = sorted(groups, key=lambda group: -group["rows"])[:12]
-    names = [f"{group['group'][:14]}\n{group['rows']:,}" for group in largest]
-    return _coverages("Coverage by group", "group and its rows", names, largest, level)
+def by_group(groups: Sequence[GroupRow], level: float) -> Figure:
+    shown = largest_first(groups)[:SHOWN_GROUPS]
+    names = [f"{group['group'][:GROUP_LETTERS]}\n{group['rows']:,}" for group in shown]
+    return _coverage_bars("Coverage by group", "group and its rows", names, shown, level)
 
 
-def over_time(periods: Sequence[dict[str, Any]], level: float) -> Figure:
-    names = [period["from"][:16].replace(" ", "\n") for period in periods]
-    return _coverages("Coverage over time", "start of each period", names, periods, level)
+def over_time(periods: Sequence[PeriodRow], level: float) -> Figure:
+    names = [period["from"][:TIME_LETTERS].replace(" ", "\n") for period in periods]
+    return _coverage_bars("Coverage over time", "start of each period", names, periods, level)
 
 
-def by_lead(leads: Mapping[int, dict[str, Any]], level: float) -> Figure:
-    return _coverages(
-        "Coverage by lead", "steps ahead", list(map(str, leads)), [*leads.values()], level
-    )
+def by_lead(leads: Mapping[int, CoverageRow], level: float) -> Figure:
+    names = [str(lead) for lead in leads]
+    return _coverage_bars("Coverage by lead", "steps ahead", names, list(leads.values()), level)
 
 
 def fan(
     times: np.ndarray, y: np.ndarray, median: Tensor, bands: Mapping[float, Tensor], name: str
 ) -> Figure:
-    """A series, and the forecast of its last rows. `bands` has their bounds at each level."""
+    """A series, and a forecast of its last h rows.
+
+    Args:
+        times: (n,) dates or numbers.
+        y: (n,) the series.
+        median: (h,) the forecast's medians.
+        bands: Its (h, 2) bounds at each level.
+        name: The name of the target.
+    """
     figure, axes = _canvas("A forecast, and what followed", "", name)
     ahead = times[-len(median) :]
-    for i, (level, bounds) in enumerate(sorted(bands.items(), reverse=True)):
-        shade: dict[str, Any] = {
-            "color": BAND,
-            "alpha": 0.35 + 0.3 * i,
-            "label": f"{percent(level)}%",
-        }
+    for depth, level in enumerate(sorted(bands, reverse=True)):
+        lower, upper = bands[level].cpu().unbind(1)
+        opacity = BAND_OPACITY + BAND_OPACITY_STEP * depth
+        label = f"{percent(level)}%"
         if len(ahead) > 1:
-            axes.fill_between(ahead, *bounds.T.cpu(), linewidth=0, **shade)
-        else:
-            axes.vlines(ahead, *bounds.T.cpu(), linewidth=8, **shade)
+            axes.fill_between(
+                ahead, lower, upper, linewidth=0, color=BAND, alpha=opacity, label=label
+            )
+        else:  # a band at a single time has no area
+            axes.vlines(ahead, lower, upper, linewidth=8, color=BAND, alpha=opacity, label=label)
     axes.plot(times, y, color=HIT, linewidth=1, label="actual")
     axes.plot(ahead, median.cpu(), ".-", color=MISS, linewidth=1, markersize=2, label="median")
-    if times.dtype.kind == "M":
+    if np.issubdtype(times.dtype, np.datetime64):
         axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
     figure.legend(loc="outside lower center", ncols=5, frameon=False, fontsize=8)
     return figure
@@ -122,27 +174,31 @@ def pixels(figure: Figure) -> np.ndarray:
     """The figure as a (height, width, 3) image."""
     canvas = FigureCanvasAgg(figure)
     with warnings.catch_warnings():
+        # A name from the table may have letters that the font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]
 
 
-def _coverages(
-    title: str, label: str, names: list[str], rows: Sequence[dict[str, Any]], level: float
+def _coverage_bars(
+    title: str, x_label: str, names: list[str], rows: Sequence[CoverageRow], level: float
 ) -> Figure:
-    figure, axes = _canvas(title, label, "coverage, with 95% confidence")
+    """For each row, a point at its coverage and a bar over the confidence interval."""
+    figure, axes = _canvas(title, x_label, "coverage, with 95% confidence")
+    places = range(len(rows))
     low, high = torch.tensor([row["coverage_interval"] for row in rows]).T
     axes.axhline(level, color="grey", linestyle="--")
-    axes.vlines(range(len(rows)), low, high, color=BAND, linewidth=6)
-    axes.scatter(range(len(rows)), [row["coverage"] for row in rows], color=HIT, zorder=3)
-    axes.set_xticks(range(len(rows)), names, parse_math=False, fontsize=6 if len(rows) > 5 else 9)
+    axes.vlines(places, low, high, color=BAND, linewidth=6)
+    axes.scatter(places, [row["coverage"] for row in rows], color=HIT, zorder=ABOVE_LINES)
+    font_size = 6 if len(rows) > LARGE_PRINT_BARS else 9
+    axes.set_xticks(places, names, parse_math=False, fontsize=font_size)
     return figure
 
 
-def _canvas(title: str, x: str, y: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(5.6, 3.6), dpi=140, layout="constrained")  # legible as a thumbnail
+def _canvas(title: str, x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=SIZE_INCHES, dpi=DOTS_PER_INCH, layout="constrained")
     axes = figure.add_subplot(title=title)
-    axes.set_xlabel(x[:80], parse_math=False)
-    axes.set_ylabel(y[:50], parse_math=False)
+    axes.set_xlabel(x_label[:X_LABEL_LETTERS], parse_math=False)
+    axes.set_ylabel(y_label[:Y_LABEL_LETTERS], parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes

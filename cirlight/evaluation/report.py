@@ -1,66 +1,131 @@
 """The test report: exact totals over any number of rows, in bounded memory."""
 
-import math
-from collections import Counter, defaultdict
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple, NotRequired, TypedDict
 
+import polars as pl
 import torch
 from torch import Tensor
 
 from cirlight.conformal import ranks
+from cirlight.conformal.strata import Stratum
 from cirlight.errors import InputError
 from cirlight.evaluation import metrics
+from cirlight.evaluation.outcomes import Outcome, Reservoir, Sample
+from cirlight.evaluation.totals import (
+    LOWER_LEVEL,
+    UPPER_LEVEL,
+    CoverageRow,
+    CoverageTotals,
+    Totals,
+    TotalsByStratum,
+    confidence_interval,
+    coverage_row,
+)
 
-# Worst-slab coverage and coverage by width need rows side by side: they use a random sample.
-SAMPLE_ROWS, SAMPLE_CELLS = 20_000, 4_000_000
 # A shift is reported when chance alone would give so low a coverage less often than this.
 SHIFT_LEVEL = 0.01
+# The rows are sorted by width and cut into this many parts, from "narrowest" to "widest".
+WIDTH_PARTS = 5
+# A backtest is cut into at most this many periods, and into fewer if they would be too short.
+MAX_PERIODS = 8
+MIN_PERIOD_ROWS = 50
+# Shares that reach 1 - alpha but for the rounding of their sum count as reaching it.
+SHARE_TOLERANCE = 1e-9
 
 
-class Outcome(NamedTuple):
-    """What a model said about some rows, on the CPU.
+class GroupRow(CoverageRow):
+    """The coverage of one stratum, which is `guaranteed` if it has a threshold to itself."""
 
-    Attributes:
-        x: The raw features.
-        y: The targets.
-        median: The predicted medians.
-        pieces: (n, pieces, 2) intervals, with NaN after each row's last.
-        cqr: CQR's (n, 2) intervals from the same edges.
-        groups: The group labels, all 0 if the model has none.
-        units: The unit labels, all 0 if the model has none.
-        weights: The weights, all 1 if the model has none.
-    """
+    group: str
+    guaranteed: bool
 
-    x: Tensor
-    y: Tensor
-    median: Tensor
-    pieces: Tensor
-    cqr: Tensor
-    groups: Tensor
-    units: Tensor
-    weights: Tensor
+
+# The first and the last time of a period. `from` cannot be the name of a field in a class.
+_Period = TypedDict("_Period", {"from": str, "to": str})
+
+
+class PeriodRow(_Period, CoverageRow):
+    """The coverage of consecutive rows of a backtest."""
+
+
+class SizeFigures(TypedDict):
+    """How much the rows tell, where that is not simply their number."""
+
+    # With weights:
+    effective_rows: NotRequired[int]
+    effective_calibration_rows: NotRequired[int]
+    # With units:
+    units: NotRequired[int]
+    calibration_units: NotRequired[int]
+    unit_coverage: NotRequired[float]
+
+
+class BacktestFigures(TypedDict, total=False):
+    """The figures that only a model with a time column has."""
+
+    lead: int
+    coverage_without_updates: float
+    p_value_without_updates: float
+    by_time: list[PeriodRow]
+
+
+class Figures(CoverageRow, SizeFigures, BacktestFigures):
+    """The report as plain data, as it goes to JSON. docs/reference.md defines each figure."""
+
+    alpha: float
+    method: str
+    calibration_rows: int
+    interval_score: float
+    missed_below: float
+    missed_above: float
+    mean_pieces: float
+    cqr_mean_width: float
+    median_error: float
+    constant_width: float
+    constant_error: float
+    worst_slab_coverage: float
+    by_width: list[CoverageRow]
+    by_group: list[GroupRow]
+    shift_p_value: float
+    shifted: bool
 
 
 class Group(NamedTuple):
-    """A group's name, how many rows or units gave its threshold, and if they were all its own."""
+    """A stratum as the report shows it.
+
+    Attributes:
+        name: Its category, its lead, or both.
+        calibrated: How many rows or units gave its threshold.
+        guaranteed: Whether all of those were from this stratum.
+    """
 
     name: str
     calibrated: int
     guaranteed: bool
 
 
+class Trials(NamedTuple):
+    """The independent trials that a test amounts to: rows, effective rows or units."""
+
+    tested: int
+    hits: int
+    calibrated: int
+
+
 @dataclass
 class Report:
-    """Gathers outcomes.
+    """Gathers outcomes a block at a time, and gives their figures.
 
     Attributes:
         alpha: The miscoverage of the intervals.
         method: Their method.
         confidence: The confidence of their threshold.
         calibration_rows: How many rows gave the threshold.
-        groups: The groups by their labels.
-        calibration_units: How many units those rows came from, if the model has units.
+        group_of: Describes a stratum, if the model has groups or leads.
+        calibration_units: How many units the calibration rows came from, if the model has units.
         effective_rows: How many rows of equal weight they are worth, if the model has weights.
     """
 
@@ -68,198 +133,236 @@ class Report:
     method: str
     confidence: float | None
     calibration_rows: int
-    groups: dict[int, Group] = field(default_factory=dict)
+    group_of: Callable[[Stratum], Group] | None = None
     calibration_units: int | None = None
     effective_rows: float | None = None
 
     def __post_init__(self) -> None:
-        self.sample: Outcome | None = None
-        self._totals: dict[int, Tensor] = defaultdict(lambda: torch.zeros(11, dtype=torch.float64))
-        self._keys, self._random = torch.empty(0), torch.Generator().manual_seed(0)
-        self.walk: dict[str, Any] = {}
-        self._unit_rows, self._unit_hits = Counter[int](), Counter[int]()
+        self.backtest: BacktestFigures = {}
+        self._totals = TotalsByStratum(self.alpha)
+        self._reservoir = Reservoir()
+        self._unit_rows = Counter[int]()
+        self._unit_hits = Counter[int]()
+
+    @property
+    def sample(self) -> Sample | None:
+        """A random sample of the rows so far, or None before the first."""
+        return self._reservoir.sample
 
     def add(self, outcome: Outcome) -> None:
-        y, pieces = outcome.y, outcome.pieces.double()
-        columns = [
-            torch.ones_like(y),
-            metrics.covered(pieces, y),
-            metrics.widths(pieces),
-            metrics.interval_scores(pieces, y, self.alpha),
-            y < pieces[:, 0, 0],
-            ~(y[:, None] <= pieces[..., 1]).any(1),
-            (~pieces[..., 0].isnan()).sum(1),
-            metrics.widths(outcome.cqr),
-            (outcome.median - y).abs(),
-            outcome.weights,
-        ]
-        hits, weights = columns[1], outcome.weights.double()
-        weighted = [torch.where(weights > 0, weights * column, 0) for column in columns]
-        columns = [*weighted, torch.ones_like(y)]
-        labels, which = outcome.groups.unique(return_inverse=True)
-        sums = torch.zeros(len(labels), len(columns), dtype=torch.float64)
-        sums.index_add_(0, which, torch.stack([column.double() for column in columns], 1))
-        for label, total in zip(labels.tolist(), sums, strict=True):
-            self._totals[label] += total
+        self._totals.add(outcome)
+        self._reservoir.add(outcome)
         if self.calibration_units is not None:
-            self._unit_rows.update(outcome.units.tolist())
-            self._unit_hits.update(outcome.units[hits].tolist())
-        self._keep_sample(outcome)
+            self._count_units(outcome)
 
-    def add_walk(self, lead: int, times: Any, hits: Tensor, widths: Tensor, still: int) -> None:
-        """The same rows in time order, and how many the threshold would have covered unmoved."""
-        periods = torch.arange(len(hits)).tensor_split(max(1, min(8, len(hits) // 50)))
-        r = ranks.rank(self.calibration_rows, self.alpha)
-        self.walk = {
+    def add_backtest(
+        self, lead: int, times: pl.Series, hits: Tensor, widths: Tensor, hits_without_updates: int
+    ) -> None:
+        """Add what the order of the rows shows. The rows themselves come through `add`.
+
+        Args:
+            lead: How many steps ahead the rows were predicted.
+            times: (n,) increasing times, as text.
+            hits: (n,) whether each row was covered.
+            widths: (n,) the widths of their intervals.
+            hits_without_updates: How many rows a threshold that never moved would have covered.
+        """
+        rank = ranks.rank(self.calibration_rows, self.alpha)
+        self.backtest = {
             "lead": lead,
-            "coverage_without_updates": still / len(hits),
+            "coverage_without_updates": hits_without_updates / len(hits),
             "p_value_without_updates": ranks.chance_of_covering_at_most(
-                still, len(hits), r, self.calibration_rows
+                hits_without_updates, len(hits), rank, self.calibration_rows
             ),
-            "by_time": [
-                {"from": times[int(rows[0])], "to": times[int(rows[-1])]}
-                | coverage(len(rows), float(hits[rows].sum()), float(widths[rows].sum()))
-                for rows in periods
-            ],
+            "by_time": by_time(times, hits, widths),
         }
 
-    def figures(self) -> dict[str, Any]:
-        """The report as plain numbers. docs/reference.md defines each."""
-        assert self.sample is not None
-        totals = torch.stack(list(self._totals.values())).sum(0).tolist()
-        rows, hits, _, score, below, above, pieces, cqr, error, squares, _ = totals
-        if rows == 0:
+    def figures(self) -> Figures:
+        sample = self.sample
+        assert sample is not None
+        totals = self._totals.overall()
+        if totals.weight == 0:
             raise InputError("All weights of the rows to test are zero. Give some a weight.")
-        x, y, bounds = self.sample.x, self.sample.y, self.sample.pieces
-        by_unit, tested = dict[str, Any](), max(1, round(rows**2 / squares))
-        covered, calibrated = round(tested * hits / rows), self.calibration_rows
-        if self.effective_rows is not None:
-            calibrated = max(1, round(self.effective_rows))
-            by_unit = {"effective_rows": tested, "effective_calibration_rows": calibrated}
-        constant = constant_model(y, self.sample.weights, self.alpha)
-        if self.calibration_units is not None:
-            # The rows of a unit are hit or missed together, so it is the units that count.
-            shares = [self._unit_hits[unit] / n for unit, n in self._unit_rows.items()]
-            tested, covered = len(shares), round(sum(shares))
-            by_unit = {
-                "units": tested,
-                "calibration_units": self.calibration_units,
-                "unit_coverage": sum(shares) / tested,
-                "coverage_interval": coverage(tested, covered, 0)["coverage_interval"],
-            }
-        chance = self._chance(covered, tested, self.calibration_units or calibrated)
+        trials = self._trials(totals)
+        constant = constant_model(sample.y, sample.weights, self.alpha)
+        shift_p_value = self._shift_p_value(trials)
         return {
-            **_of_totals(totals),
-            **by_unit,
-            **self.walk,
+            "rows": int(totals.rows),
+            "coverage": totals.hits / totals.weight,
+            "coverage_interval": confidence_interval(trials.hits, trials.tested),
+            "mean_width": totals.width / totals.weight,
+            **self._size_figures(trials),
+            **self.backtest,
             "alpha": self.alpha,
             "method": self.method,
             "calibration_rows": self.calibration_rows,
-            "interval_score": score / rows,
-            "missed_below": below / rows,
-            "missed_above": above / rows,
-            "mean_pieces": pieces / rows,
-            "cqr_mean_width": cqr / rows,
-            "median_error": error / rows,
-            "constant_width": constant[0],
-            "constant_error": constant[1],
-            "worst_slab_coverage": metrics.worst_slab_coverage(x, bounds, y),
+            "interval_score": totals.interval_score / totals.weight,
+            "missed_below": totals.missed_below / totals.weight,
+            "missed_above": totals.missed_above / totals.weight,
+            "mean_pieces": totals.pieces / totals.weight,
+            "cqr_mean_width": totals.cqr_width / totals.weight,
+            "median_error": totals.median_error / totals.weight,
+            "constant_width": constant.width,
+            "constant_error": constant.error,
+            "worst_slab_coverage": metrics.worst_slab_coverage(sample.x, sample.pieces, sample.y),
             "by_width": self.by_width(),
             "by_group": self.by_group(),
-            "shift_p_value": chance,
-            "shifted": chance < SHIFT_LEVEL,
+            "shift_p_value": shift_p_value,
+            "shifted": shift_p_value < SHIFT_LEVEL,
         }
 
-    def by_width(self) -> list[dict[str, Any]]:
-        return (
-            []
-            if self.sample is None
-            else by_width(self.sample.pieces, self.sample.y, self.sample.weights)
-        )
+    def by_width(self) -> list[CoverageRow]:
+        if self.sample is None:
+            return []
+        return by_width(self.sample.pieces, self.sample.y, self.sample.weights)
 
-    def by_group(self) -> list[dict[str, Any]]:
-        return [self._group(label) for label in sorted(self._totals) if self.groups]
+    def by_group(self) -> list[GroupRow]:
+        if self.group_of is None:
+            return []
+        totals = self._totals.each()
+        table: list[GroupRow] = []
+        for stratum in sorted(totals):
+            group = self.group_of(stratum)
+            coverage = totals[stratum].coverage_row()
+            table.append({"group": group.name, **coverage, "guaranteed": group.guaranteed})
+        return table
 
-    def _group(self, label: int) -> dict[str, Any]:
-        name, _, own = self.groups[label]
-        return {"group": name, **_of_totals(self._totals[label].tolist()), "guaranteed": own}
+    def _count_units(self, outcome: Outcome) -> None:
+        units = outcome.info.unit
+        assert units is not None
+        hits = metrics.covered(outcome.pieces.double(), outcome.y)
+        self._unit_rows.update(units.tolist())
+        self._unit_hits.update(units[hits].tolist())
 
-    def _chance(self, hits: int, rows: int, calibrated: int) -> float:
+    def _covered_units(self) -> float:
+        """The sum, over the units, of the share of the unit's rows that were covered."""
+        return sum(self._unit_hits[unit] / rows for unit, rows in self._unit_rows.items())
+
+    def _trials(self, totals: Totals) -> Trials:
+        if self.calibration_units is not None:
+            # The rows of a unit are hit or missed together, so it is the units that count.
+            hits = round(self._covered_units())
+            return Trials(len(self._unit_rows), hits, self.calibration_units)
+        calibrated = self.calibration_rows
+        if self.effective_rows is not None:
+            calibrated = max(1, round(self.effective_rows))
+        return Trials(totals.effective_rows, totals.effective_hits, calibrated)
+
+    def _size_figures(self, trials: Trials) -> SizeFigures:
+        if self.calibration_units is not None:
+            return {
+                "units": trials.tested,
+                "calibration_units": trials.calibrated,
+                "unit_coverage": self._covered_units() / trials.tested,
+            }
+        if self.effective_rows is not None:
+            return {
+                "effective_rows": trials.tested,
+                "effective_calibration_rows": trials.calibrated,
+            }
+        return {}
+
+    def _shift_p_value(self, trials: Trials) -> float:
         """The chance of so few hits without a shift, over both the test and calibration rows."""
-        if self.groups:
-            # Each group has a threshold of its own. As much luck as theirs together is what one
-            # threshold from this many rows would have.
-            counts = {label: float(totals[0]) for label, totals in self._totals.items()}
-            own = [(n, self.groups[label]) for label, n in counts.items()]
-            small = [(n, group) for n, group in own if not group.guaranteed]
-            own = [(n, group) for n, group in own if group.guaranteed]
-            own += [(sum(n for n, _ in small), group) for _, group in small[:1]]
-            luck = sum((n / sum(counts.values())) ** 2 / group.calibrated for n, group in own)
-            calibrated = min(calibrated, round(1 / luck))
-        r = ranks.rank(calibrated, self.alpha, self.confidence)
-        return ranks.chance_of_covering_at_most(hits, rows, r, calibrated)
-
-    def _keep_sample(self, outcome: Outcome) -> None:
-        """Each row draws a key, and the rows with the least keys stay."""
-        size = max(1000, min(SAMPLE_ROWS, SAMPLE_CELLS // outcome.x.shape[1]))
-        keys = torch.rand(len(outcome.y), generator=self._random, dtype=torch.float64)
-        if self.sample is not None:
-            fresh = keys < (self._keys.max() if len(self._keys) == size else 1)
-            keys = torch.cat([self._keys, keys[fresh]])
-            pairs = zip(self.sample, outcome, strict=True)
-            outcome = Outcome(*(torch.cat([old, new[fresh]]) for old, new in pairs))
-        kept = keys.topk(min(size, len(keys)), largest=False, sorted=False).indices.sort().values
-        self.sample, self._keys = Outcome(*(part[kept] for part in outcome)), keys[kept]
+        calibrated = trials.calibrated
+        if self.group_of is not None:
+            strata = self._totals.each()
+            tested = [(self.group_of(stratum), totals.weight) for stratum, totals in strata.items()]
+            calibrated = min(calibrated, _equivalent_calibration_size(tested))
+        rank = ranks.rank(calibrated, self.alpha, self.confidence)
+        return ranks.chance_of_covering_at_most(trials.hits, trials.tested, rank, calibrated)
 
 
-def by_width(bounds: Tensor, y: Tensor, weights: Tensor | None = None) -> list[dict[str, Any]]:
-    """Coverage in five equal groups of rows, from the narrowest intervals to the widest."""
-    hits, widths = metrics.covered(bounds, y), metrics.widths(bounds).double()
+def _equivalent_calibration_size(tested: list[tuple[Group, float]]) -> int:
+    """The size at which one threshold varies as much in coverage as those of these groups do.
+
+    It is 1 / Σ share² / size, over the thresholds: `share` is that of the test rows which use the
+    threshold, and `size` the number of rows or units that gave it.
+
+    Args:
+        tested: Each group, with the total weight of its test rows.
+    """
+    thresholds = [(group.calibrated, weight) for group, weight in tested if group.guaranteed]
+    pooled = [(group.calibrated, weight) for group, weight in tested if not group.guaranteed]
+    if pooled:  # these groups all use one threshold
+        pooled_size, _ = pooled[0]
+        thresholds.append((pooled_size, sum(weight for _, weight in pooled)))
+    total_weight = sum(weight for _, weight in tested)
+    inverse_size = sum((weight / total_weight) ** 2 / size for size, weight in thresholds)
+    return round(1 / inverse_size)
+
+
+def by_width(bounds: Tensor, y: Tensor, weights: Tensor | None = None) -> list[CoverageRow]:
+    """Coverage in each fifth of the rows, from the narrowest intervals to the widest.
+
+    Args:
+        bounds: (n, 2) intervals or (n, pieces, 2) sets.
+        y: (n,) targets.
+        weights: (n,). Rows with no weight are left out.
+    """
+    if weights is None:
+        weights = torch.ones(len(y))
+    widths = metrics.widths(bounds).double()
+    terms = CoverageTotals.terms(weights, hits=metrics.covered(bounds, y), width=widths)
     # Equal widths are shuffled, or a file sorted by its target would sort them too.
-    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
-    weights = torch.ones(len(y), dtype=torch.float64) if weights is None else weights.double()
-    order = order[weights[order] > 0]
-    fifths = order[widths[order].argsort(stable=True)].tensor_split(max(1, min(5, len(order))))
-    columns = torch.stack([weights, weights * hits, weights * widths, weights**2, weights**0], 1)
-    return [_of_totals(columns[fifth].sum(0).tolist()) for fifth in fifths]
+    shuffled = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
+    shuffled = shuffled[weights[shuffled] > 0]
+    narrowest_first = shuffled[widths[shuffled].argsort(stable=True)]
+    parts = narrowest_first.tensor_split(max(1, min(WIDTH_PARTS, len(narrowest_first))))
+    return [CoverageTotals.from_terms(terms[rows]).coverage_row() for rows in parts]
 
 
-def constant_model(y: Tensor, weights: Tensor, alpha: float) -> tuple[float, float]:
-    """The width and the error of the best one interval and median for all these rows."""
+def by_time(times: pl.Series, hits: Tensor, widths: Tensor) -> list[PeriodRow]:
+    """Coverage in periods of equally many rows. Each argument is (n,), in time order."""
+    period_count = max(1, min(MAX_PERIODS, len(hits) // MIN_PERIOD_ROWS))
+    table: list[PeriodRow] = []
+    for rows in torch.arange(len(hits)).tensor_split(period_count):
+        coverage = coverage_row(len(rows), int(hits[rows].sum()), float(widths[rows].sum()))
+        table.append({"from": times[int(rows[0])], "to": times[int(rows[-1])], **coverage})
+    return table
+
+
+def largest_first(groups: Iterable[GroupRow]) -> list[GroupRow]:
+    """The order in which groups are shown, since only the first few fit."""
+    return sorted(groups, key=lambda group: -group["rows"])
+
+
+class ConstantModel(NamedTuple):
+    """The best that a model can do which gives every row the same interval and median.
+
+    Attributes:
+        width: That of the shortest interval which holds 1 - alpha of the weight.
+        error: The mean absolute error of the median.
+    """
+
+    width: float
+    error: float
+
+
+def constant_model(y: Tensor, weights: Tensor, alpha: float) -> ConstantModel:
+    """The baseline that ignores all columns, for (n,) targets and their (n,) weights."""
     y, order = y.sort()
+    last = len(y) - 1
     shares = weights[order].double() / weights.sum()
-    reached = shares.cumsum(0)
-    ends = torch.searchsorted(reached, reached - shares + (1 - alpha) - 1e-9)
-    spans = (y[ends.clamp(max=len(y) - 1)] - y).masked_fill(ends == len(y), torch.inf)
-    middle = y[torch.searchsorted(reached, 0.5).clamp(max=len(y) - 1)]
-    return float(spans.min()), float(((y - middle).abs() * shares).sum())
+    cumulative = shares.cumsum(0)
+
+    # Each target starts an interval, which ends at the first target that fills it.
+    before = cumulative - shares
+    ends = torch.searchsorted(cumulative, before + (1 - alpha) - SHARE_TOLERANCE)
+    widths = y[ends.clamp(max=last)] - y
+    widths = widths.masked_fill(ends > last, torch.inf)
+
+    median = y[torch.searchsorted(cumulative, 0.5).clamp(max=last)]
+    error = ((y - median).abs() * shares).sum()
+    return ConstantModel(float(widths.min()), float(error))
 
 
 def likely_coverage(rows: int, alpha: float) -> tuple[float, float]:
-    """Where the true coverage lies for 95% of calibration sets of this size, if no scores tie."""
-    r = min(ranks.rank(rows, alpha), rows + 1)
-    return ranks.beta_quantile(0.025, r, rows + 1 - r), ranks.beta_quantile(0.975, r, rows + 1 - r)
+    """Where the true coverage lies for 95% of calibration sets of this size, if no scores tie.
 
-
-def _of_totals(totals: list[float]) -> dict[str, Any]:
-    """From the weights, the weighted hits and widths, and last the squared weights and the rows."""
-    weight, hits, width, *_, squares, rows = totals
-    if weight == 0:
-        return coverage(1, 0, 0) | {"rows": int(rows), "coverage": math.nan, "mean_width": math.nan}
-    effective = max(1, round(weight**2 / squares))
-    exact = {"rows": int(rows), "coverage": hits / weight, "mean_width": width / weight}
-    return coverage(effective, round(effective * hits / weight), 0) | exact
-
-
-def coverage(rows: float, hits: float, width: float) -> dict[str, Any]:
-    """With the exact 95% confidence interval of Clopper and Pearson."""
-    n, k = int(rows), int(hits)
-    return {
-        "rows": n,
-        "coverage": k / n,
-        "coverage_interval": [
-            ranks.beta_quantile(0.025, k, n - k + 1),
-            ranks.beta_quantile(0.975, k + 1, n - k),
-        ],
-        "mean_width": width / n,
-    }
+    With the threshold at rank r, the coverage follows Beta(r, rows + 1 - r).
+    """
+    rank = min(ranks.rank(rows, alpha), rows + 1)
+    low = ranks.beta_quantile(LOWER_LEVEL, rank, rows + 1 - rank)
+    high = ranks.beta_quantile(UPPER_LEVEL, rank, rows + 1 - rank)
+    return low, high

@@ -1,134 +1,264 @@
 """The report and the summary of a fit, as text to read."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import NotRequired, TypedDict, cast
 
-from cirlight.conformal.choice import effective_rows
+from cirlight.conformal.choice import Choice, effective_rows
 from cirlight.conformal.head import ConformalHead
 from cirlight.errors import on_command_line, percent, warn
-from cirlight.evaluation.report import likely_coverage
+from cirlight.evaluation.report import Figures, GroupRow, largest_first, likely_coverage
+from cirlight.evaluation.totals import CoverageRow
+from cirlight.model.base import FittedModel
 
-# The figures of a fit that its checkpoint keeps.
-HELD_OUT = (
-    *("rows", "alpha", "method", "coverage"),
-    *("mean_width", "median_error", "constant_width", "constant_error"),
-    *("coverage_interval", "interval_score", "coverage_without_updates"),
-)
+# The summary remarks on calibration rows that span fewer horizons than this.
+MIN_CALIBRATION_HORIZONS = 5
+# Misses come in runs over time, so a small p-value alone is not enough to call it a drift. The
+# share of misses must also exceed alpha by this factor.
+DRIFT_FACTOR = 1.5
+DRIFT_LEVEL = 0.001
+
+SHOWN_GROUPS = 30
+LABEL_WIDTH = 23
+NAME_LETTERS = 20  # with the mark " *", a group's name still fits in a label
+TIME_LETTERS = len("2024-12-31 23:59:59")
+WIDTH_NAMES = ("narrowest", "narrow", "middle", "wide", "widest")
+# Numbers in this range are written in full, with commas.
+LEAST_IN_FULL = 1000
+LIMIT_IN_FULL = 1e12
 
 
-def summary(head: ConformalHead, figures: dict[str, Any], timed: bool = False) -> str:
-    scores, choice = head.calibration.scores, head.calibration.choice(head.alpha, head.confidence)
-    count, what = choice.overall.among, "rows" if scores.units is None else "units"
-    if scores.weights is not None:
-        count = max(1, round(effective_rows(scores.weights)))
-        what = f"effective rows (of {len(scores):,} weighted ones)"
-    if head.confidence is None:
-        low, high = likely_coverage(count, head.alpha)
-        promise = f"the true coverage probably lies between {low:.1%} and {high:.1%}"
+class HeldOutFigures(TypedDict):
+    """The figures of a fit that its checkpoint keeps."""
+
+    rows: int
+    alpha: float
+    method: str
+    coverage: float
+    mean_width: float
+    median_error: float
+    constant_width: float
+    constant_error: float
+    coverage_interval: list[float]
+    interval_score: float
+    coverage_without_updates: NotRequired[float]
+
+
+def held_out_figures(figures: Figures) -> HeldOutFigures:
+    """The part of `figures` that a checkpoint keeps."""
+    values = dict(figures)
+    kept = {key: values[key] for key in HeldOutFigures.__annotations__ if key in values}
+    return cast(HeldOutFigures, kept)
+
+
+def summary(model: FittedModel, figures: Figures | None = None) -> str:
+    """What a calibrated model promises, and how it did on held-out rows if it was tested."""
+    head = model.head
+    choice = head.calibration.choice(head.alpha, head.confidence)
+    if model.schema.time is None:
+        lines = _fixed_threshold_lines(head, choice)
     else:
+        lines = _moving_threshold_lines(head, choice, model.horizon or 1)
+    if figures:
+        lines.append(held_out(figures))
+    return "\n".join(lines)
+
+
+def _fixed_threshold_lines(head: ConformalHead, choice: Choice) -> list[str]:
+    size = _calibration_size(head, choice)
+    if head.confidence is not None:
         promise = f"with {percent(head.confidence)}% confidence, the true coverage reaches it"
-    if timed:
-        count = max(pick.among for pick in (choice.shared, *choice.own.values())) or count
-        promise = "the threshold follows the targets, so that share is covered in the long run"
-    lines = [f"Calibrated for {percent(1 - head.alpha)}% on {count:,} {what}: {promise}."]
-    if count < 5 * head.leads and head.leads > 1:
+        return [_calibration_line(head, size, promise)]
+    low, high = likely_coverage(size, head.alpha)
+    promise = f"the true coverage probably lies between {low:.1%} and {high:.1%}"
+    lines = [_calibration_line(head, size, promise)]
+    if choice.by_stratum:
+        smallest = min(pick.count for pick in choice.by_stratum.values())
+        low, high = likely_coverage(smallest, head.alpha)
+        noun = _rows_or_units(head)
+        lines.append(f"In the smallest group, of {smallest:,} {noun}: {low:.1%} to {high:.1%}.")
+    return lines
+
+
+def _moving_threshold_lines(head: ConformalHead, choice: Choice, horizon: int) -> list[str]:
+    # A row is calibrated once for each lead, so the largest stratum is counted, not their sum.
+    size = max(pick.count for pick in (choice.pooled, *choice.by_stratum.values()))
+    if size == 0:  # there are no strata
+        size = _calibration_size(head, choice)
+    promise = "the threshold follows the targets, so that share is covered in the long run"
+    lines = [_calibration_line(head, size, promise)]
+    if horizon > 1 and size < MIN_CALIBRATION_HORIZONS * horizon:
         lines.append(
-            f"That is only {count / head.leads:.2g} times the horizon, so one forecast can be far "
+            f"That is only {size / horizon:.2g} times the horizon, so one forecast can be far "
             "from that share. A longer series, or several series, would help."
         )
-    if choice.own and head.confidence is None and not timed:
-        least = min(pick.among for pick in choice.own.values())
-        low, high = likely_coverage(least, head.alpha)
-        what = "rows" if scores.units is None else "units"
-        lines.append(f"In the smallest group, of {least:,} {what}: {low:.1%} to {high:.1%}.")
-    return "\n".join([*lines, held_out(figures)] if figures else lines)
+    return lines
 
 
-def held_out(figures: dict[str, Any]) -> str:
-    size = "total length" if figures["method"] == "cir_set" else "width"
-    width, error, constant_width, constant_error = (number(figures[key]) for key in HELD_OUT[4:8])
-    at = " at lead 1" * ("coverage_without_updates" in figures)
+def _calibration_size(head: ConformalHead, choice: Choice) -> int:
+    """The number of calibration rows, units or effective rows."""
+    weights = head.calibration.scores.weights
+    if weights is None:
+        return choice.overall.count
+    return max(1, round(effective_rows(weights)))
+
+
+def _calibration_line(head: ConformalHead, size: int, promise: str) -> str:
+    scores = head.calibration.scores
+    if scores.weights is None:
+        noun = _rows_or_units(head)
+    else:
+        noun = f"effective rows (of {len(scores):,} weighted ones)"
+    return f"Calibrated for {percent(1 - head.alpha)}% on {size:,} {noun}: {promise}."
+
+
+def _rows_or_units(head: ConformalHead) -> str:
+    return "rows" if head.calibration.scores.units is None else "units"
+
+
+def held_out(figures: HeldOutFigures) -> str:
+    """How a fit did on its test rows, in two or three lines."""
+    without_updates = figures.get("coverage_without_updates")
+    rows = f"{figures['rows']:,} held-out rows"
+    if without_updates is not None:
+        rows += " at lead 1"
+    measure = "total length" if figures["method"] == "cir_set" else "width"
     lines = [
-        f"On {figures['rows']:,} held-out rows{at}: coverage {figures['coverage']:.1%}, "
-        f"mean {size} {width}, error of the median {error}.",
-        f"A model that ignores all columns: width {constant_width}, error {constant_error}.",
+        f"On {rows}: coverage {figures['coverage']:.1%}, "
+        f"mean {measure} {number(figures['mean_width'])}, "
+        f"error of the median {number(figures['median_error'])}.",
+        f"A model that ignores all columns: width {number(figures['constant_width'])}, "
+        f"error {number(figures['constant_error'])}.",
     ]
-    if (still := figures.get("coverage_without_updates")) is not None:
-        lines.append(f"Without updates, {still:.1%} would have been covered.")
+    if without_updates is not None:
+        lines.append(f"Without updates, {without_updates:.1%} would have been covered.")
     return "\n".join(lines)
 
 
-def render(figures: dict[str, Any]) -> str:
-    """The report as a table to read."""
-    sets = figures["method"] == "cir_set"
-    length = "Mean total length" if sets else "Mean width"
-    slab, more = figures["worst_slab_coverage"], {}
-    if "units" in figures:
-        more["Coverage of a unit"] = f"{figures['unit_coverage']:.1%}  ({figures['units']:,} units)"
-    if "lead" in figures:
-        more["Without updates"] = f"{figures['coverage_without_updates']:.1%}"
-        more["Lead"] = str(figures["lead"])
-    rows = {
+def render(figures: Figures) -> str:
+    """The report as a list of figures, and tables of coverage."""
+    values = _coverage_values(figures) | _width_values(figures) | _error_values(figures)
+    lines = [f"{label:<{LABEL_WIDTH}}{value}" for label, value in values.items()]
+    lines += _table("By width", zip(WIDTH_NAMES, figures["by_width"], strict=False))
+    if "by_time" in figures:
+        periods = [(period["from"][:TIME_LETTERS], period) for period in figures["by_time"]]
+        lines += _table("By time, from", periods)
+    if figures["by_group"]:
+        lines += _group_table(figures["by_group"])
+    return "\n".join(lines)
+
+
+def _coverage_values(figures: Figures) -> dict[str, str]:
+    promised = percent(1 - figures["alpha"])
+    remark = f"95% confidence: {_confidence_range(figures)}; promised: {promised}%"
+    values = {
         "Rows": f"{figures['rows']:,}",
-        "Coverage": f"{figures['coverage']:.1%}  (95% confidence: {_span(figures)}; "
-        f"promised: {percent(1 - figures['alpha'])}%)",
-        **more,
-        length: number(figures["mean_width"]),
-        **({"Mean number of pieces": f"{figures['mean_pieces']:.2f}"} if sets else {}),
-        "Mean width with CQR": number(figures["cqr_mean_width"]),
-        "Width with no columns": number(figures["constant_width"]),
-        "Error of the median": f"{number(figures['median_error'])}  "
-        f"(with no columns: {number(figures['constant_error'])})",
+        "Coverage": f"{figures['coverage']:.1%}  ({remark})",
+    }
+    if "units" in figures:
+        units = f"{figures['units']:,} units"
+        values["Coverage of a unit"] = f"{figures['unit_coverage']:.1%}  ({units})"
+    if "lead" in figures:
+        values["Without updates"] = f"{figures['coverage_without_updates']:.1%}"
+        values["Lead"] = str(figures["lead"])
+    return values
+
+
+def _width_values(figures: Figures) -> dict[str, str]:
+    values = {}
+    if figures["method"] == "cir_set":
+        values["Mean total length"] = number(figures["mean_width"])
+        values["Mean number of pieces"] = f"{figures['mean_pieces']:.2f}"
+    else:
+        values["Mean width"] = number(figures["mean_width"])
+    values["Mean width with CQR"] = number(figures["cqr_mean_width"])
+    values["Width with no columns"] = number(figures["constant_width"])
+    return values
+
+
+def _error_values(figures: Figures) -> dict[str, str]:
+    baseline = f"with no columns: {number(figures['constant_error'])}"
+    return {
+        "Error of the median": f"{number(figures['median_error'])}  ({baseline})",
         "Interval score": number(figures["interval_score"]),
         "Missed below, above": f"{figures['missed_below']:.1%}, {figures['missed_above']:.1%}",
-        "Worst-slab coverage": "too few rows"
-        if math.isnan(slab)
-        else f"{slab:.1%}  (in the weakest tenth of the feature space; a rough estimate)",
+        "Worst-slab coverage": _worst_slab_value(figures["worst_slab_coverage"]),
     }
-    lines = [f"{label:<23}{value}" for label, value in rows.items()]
-    names = ["narrowest", "narrow", "middle", "wide", "widest"]
-    lines += _table("By width", list(zip(names, figures["by_width"], strict=False)))
-    if "by_time" in figures:
-        lines += _table("By time, from", [(row["from"][:19], row) for row in figures["by_time"]])
-    groups = sorted(figures["by_group"], key=lambda group: -group["rows"])
-    if groups:
-        named = [(printable(g["group"]) + " *" * (not g["guaranteed"]), g) for g in groups[:30]]
-        lines += _table("By group", named)
-        if len(groups) > 30:
-            lines.append(f"… and {len(groups) - 30:,} smaller groups, which the JSON report has.")
-        if not all(group["guaranteed"] for group in groups[:30]):
-            lines.append("* Too few calibration rows for a guarantee of its own.")
-    return "\n".join(lines)
+
+
+def _worst_slab_value(coverage: float) -> str:
+    if math.isnan(coverage):
+        return "too few rows"
+    return f"{coverage:.1%}  (in the weakest tenth of the feature space; a rough estimate)"
+
+
+def _group_table(groups: list[GroupRow]) -> list[str]:
+    shown = largest_first(groups)[:SHOWN_GROUPS]
+    named = [(printable(group["group"]) + guarantee_mark(group), group) for group in shown]
+    lines = _table("By group", named)
+    hidden = len(groups) - len(shown)
+    if hidden:
+        lines.append(f"… and {hidden:,} smaller groups, which the JSON report has.")
+    if not all(group["guaranteed"] for group in shown):
+        lines.append("* Too few calibration rows for a guarantee of its own.")
+    return lines
+
+
+def _table(title: str, named_rows: Iterable[tuple[str, CoverageRow]]) -> list[str]:
+    """An empty line, a line of headings, and a line for each row."""
+    lines = ["", _table_line(title, "Rows", "Coverage", "95% confidence", "Mean width")]
+    for name, row in named_rows:
+        line = _table_line(
+            name,
+            rows=f"{row['rows']:,}",
+            coverage=f"{row['coverage']:.1%}",
+            confidence=_confidence_range(row),
+            width=number(row["mean_width"]),
+        )
+        lines.append(line)
+    return lines
+
+
+def _table_line(name: str, rows: str, coverage: str, confidence: str, width: str) -> str:
+    return f"{name:<{LABEL_WIDTH}}{rows:>10}{coverage:>10}{confidence:>18}{width:>13}"
+
+
+def _confidence_range(row: CoverageRow) -> str:
+    low, high = row["coverage_interval"]
+    return f"{low:.1%} to {high:.1%}"
+
+
+def guarantee_mark(group: GroupRow) -> str:
+    """What follows the name of a group: a star if it has no threshold to itself."""
+    return "" if group["guaranteed"] else " *"
 
 
 def number(value: float) -> str:
-    """Four significant digits, with no exponent for everyday sizes."""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    """Four significant digits, with no exponent for everyday sizes.
+
+    >>> number(0.123456), number(123456.7), number(1e15)
+    ('0.1235', '123,457', '1e+15')
+    """
+    if LEAST_IN_FULL <= abs(value) < LIMIT_IN_FULL:
+        return f"{value:,.0f}"
+    return f"{value:.4g}"
 
 
-def _table(title: str, rows: list[tuple[str, dict[str, Any]]]) -> list[str]:
-    head = f"{title:<23}{'Rows':>10}{'Coverage':>10}{'95% confidence':>18}{'Mean width':>13}"
-    return ["", head] + [
-        f"{name:<23}{row['rows']:>10,}{row['coverage']:>10.1%}{_span(row):>18}"
-        f"{number(row['mean_width']):>13}"
-        for name, row in rows
-    ]
+def printable(name: str, letters: int = NAME_LETTERS) -> str:
+    """The start of a name from the table, with ? for each letter that could upset a terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in name[:letters])
 
 
-def _span(row: dict[str, Any]) -> str:
-    return "{:.1%} to {:.1%}".format(*row["coverage_interval"])
-
-
-def printable(name: str, most: int = 20) -> str:
-    return "".join(letter if letter.isprintable() else "?" for letter in name[:most])
-
-
-def warn_of_drift(figures: dict[str, Any]) -> None:
-    """Misses come in runs over time, so chance alone is not enough to call it a drift."""
-    still = figures.get("coverage_without_updates", 1)
-    if still < 1 - 1.5 * figures.get("alpha", 1) and figures["p_value_without_updates"] < 0.001:
+def warn_of_drift(figures: Figures) -> None:
+    """Warn if a backtest needed its updates to keep the promise."""
+    coverage = figures.get("coverage_without_updates")
+    if coverage is None:
+        return
+    far_short = coverage < 1 - DRIFT_FACTOR * figures["alpha"]
+    if far_short and figures["p_value_without_updates"] < DRIFT_LEVEL:
+        update = "cirlight update" if on_command_line() else "model.update"
         warn(
-            f"The data drifts: left as it was, the threshold would have covered only {still:.0%} "
-            "of these rows. Pass on the targets as they come in, in the file to predict or with "
-            f"{'cirlight update' if on_command_line() else 'model.update'}."
+            "The data drifts: left as it was, the threshold would have covered only "
+            f"{coverage:.0%} of these rows. Pass on the targets as they come in, in the file to "
+            f"predict or with {update}."
         )
