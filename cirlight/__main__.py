@@ -1,4 +1,8 @@
-"""`cirlight` and `python -m cirlight`. Each way imports only what it needs."""
+"""`cirlight` and `python -m cirlight`.
+
+There are three ways through, and each imports only what it needs: help needs no torch, a plain
+`predict` needs no Lightning, and everything else goes to the LightningCLI.
+"""
 
 import gc
 import os
@@ -9,51 +13,60 @@ from contextlib import contextmanager
 from cirlight import __version__
 from cirlight.cli import help
 from cirlight.cli.names import without_cmd_quotes
+from cirlight.cli.options import COMMANDS
+
+_USAGE_STATUS = 2  # as argparse exits when arguments are missing
+_CTRL_C_STATUS = 130  # as shells report a process that Ctrl-C ended
 
 
 def main(args: Sequence[str] | None = None) -> None:
     """Run one command, and exit with a non-zero status if it fails."""
     words = without_cmd_quotes(sys.argv[1:] if args is None else args)
-    _answer_at_once(words)
+    answer = _instant_answer(words)
+    if answer is not None:
+        print(answer)
+        sys.exit(0 if words else _USAGE_STATUS)
+
     # Idle threads that spin for long make small steps several times slower on a busy machine.
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     with _importing():
         from cirlight.cli import console, shortcut
     with console.reporting():
-        if words[0] == "predict" and shortcut.predicted(words[1:]):
+        if words[0] == "predict" and shortcut.try_predict(words[1:]):
             return
         with _importing():
             from cirlight.cli.program import CirlightCLI
-        CirlightCLI(["--help" if word == "--help-all" else word for word in words]).run_command()
+        # Lightning's own --help lists every flag.
+        words = ["--help" if word == "--help-all" else word for word in words]
+        CirlightCLI(words).run_command()
 
 
-def _answer_at_once(words: list[str]) -> None:
+def _instant_answer(words: list[str]) -> str | None:
+    """The version or a screen of help, if that is what the words ask for."""
     if words == ["--version"]:
-        print(f"cirlight {__version__}")
-    elif words in ([], ["--help"], ["-h"]):
-        print(help.overview())
-    elif words[0] in help.COMMANDS and {"--help", "-h"} & {*words}:
-        print(help.of_command(words[0]))
-    else:
-        return
-    sys.exit(0 if words else 2)
+        return f"cirlight {__version__}"
+    if words in ([], ["--help"], ["-h"]):
+        return help.overview()
+    if words[0] in COMMANDS and ("--help" in words or "-h" in words):
+        return help.of_command(words[0])
+    return None
 
 
 @contextmanager
 def _importing() -> Iterator[None]:
-    """torch and Lightning make a million objects that never die.
+    """Keep the garbage collector off the million lasting objects that torch and Lightning make.
 
     Not sweeping them, while they load and at exit, saves a good part of a short command.
     """
-    fresh = "lightning" not in sys.modules
+    first_import = "lightning" not in sys.modules
     try:
-        if fresh:
+        if first_import:
             gc.disable()
         yield
     except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(_CTRL_C_STATUS)
     finally:
-        if fresh:
+        if first_import:
             gc.freeze()
             gc.enable()
 

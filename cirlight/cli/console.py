@@ -8,77 +8,90 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from types import FrameType
 from typing import Any, NoReturn, TextIO, cast
 
 from tqdm import tqdm
 
 from cirlight.errors import COMMAND_LINE, CirlightWarning, InputError
 
-# Lightning's remarks that tell a user of this program nothing, each by its first words.
-_WARNINGS = (
-    ".*LeafSpec|The number of training batches|Checkpoint directory .* exists and is not empty|"
-    "The dirpath has changed from|You're resuming from a checkpoint that ended|"
-    "Experiment logs directory .* exists"
+USAGE_STATUS = 2  # the exit status for a bad flag, as in argparse
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+# Lightning's warnings and log lines that tell a user of this program nothing.
+_IGNORED_WARNINGS = (
+    ".*LeafSpec",
+    "The number of training batches",
+    "Checkpoint directory .* exists and is not empty",
+    "The dirpath has changed from",
+    "You're resuming from a checkpoint that ended",
+    "Experiment logs directory .* exists",
 )
-_REMARKS = (
-    "💡 Tip|[GT]PU available|Seed set to|`Trainer.fit` stopped|Restor(ing|ed all) states|"
-    "`weights_only` was not set|Found current_model_state"
+_IGNORED_LOG_LINES = (
+    "💡 Tip",
+    "[GT]PU available",
+    "Seed set to",
+    "`Trainer.fit` stopped",
+    "Restor(ing|ed all) states",
+    "`weights_only` was not set",
+    "Found current_model_state",
 )
-_LOGGERS = ("pytorch.utilities.rank_zero", "fabric.utilities.rank_zero", "fabric.utilities.seed")
+_LOG_LINE_START = 60  # those patterns are looked for in this many first characters
+_LIGHTNING_LOGGERS = (
+    "lightning.pytorch.utilities.rank_zero",
+    "lightning.fabric.utilities.rank_zero",
+    "lightning.fabric.utilities.seed",
+)
+
+# Seconds between two drawings of a bar. A log file keeps every one of them.
+_TERMINAL_REDRAW = 0.1
+_LOG_FILE_REDRAW = 5
+# A table of up to this many rows is done before a bar could tell anything.
+_ROWS_WITHOUT_BAR = 50_000
 
 
 @contextmanager
 def reporting() -> Iterator[None]:
     """Around a command: a mistake or an interruption ends it in a line, with no traceback."""
-    log, printer = logging.getLogger("cirlight"), _Printer()
-    before = log.handlers, log.propagate
-    log.handlers, log.propagate = [printer], False
-    for name in _LOGGERS:
-        logging.getLogger(f"lightning.{name}").addFilter(_worth_saying)
-    terminate = signal.signal(signal.SIGTERM, _stop)
-    interrupt = signal.signal(signal.SIGINT, _stop)
-    os.environ[COMMAND_LINE] = "1"
-    out, err = (cast(TextIO, _Outlet(stream)) for stream in (sys.stdout, sys.stderr))
-    try:
-        with warnings.catch_warnings(), redirect_stdout(out), redirect_stderr(err):
-            warnings.filterwarnings("ignore", _WARNINGS)
-            warnings.simplefilter("always", CirlightWarning)
-            warnings.showwarning = printer.warn
-            yield
-    except (InputError, OSError) as error:
-        fail(str(error))
-    except MemoryError:
-        fail("Out of memory. Fit on fewer rows or columns, or lower --model.hidden_size.")
-    finally:
-        log.handlers, log.propagate = before
-        os.environ.pop(COMMAND_LINE, None)
-        signal.signal(signal.SIGTERM, terminate)
-        signal.signal(signal.SIGINT, interrupt)
-        for name in _LOGGERS:
-            logging.getLogger(f"lightning.{name}").removeFilter(_worth_saying)
+    with _command_line_wording(), _printed_notes(), _quiet_lightning(), _exit_on_signals():
+        try:
+            with _printed_warnings(), _surviving_closed_pipes():
+                yield
+        except (InputError, OSError) as error:
+            fail(str(error))
+        except MemoryError:
+            fail("Out of memory. Fit on fewer rows or columns, or lower --model.hidden_size.")
 
 
 @contextmanager
-def overheard() -> Iterator[list[str]]:
-    """The warnings that are shown within the block."""
-    said, show = list[str](), warnings.showwarning
+def recorded_warnings() -> Iterator[list[str]]:
+    """The texts of cirlight's warnings within the block. They are still shown."""
+    texts: list[str] = []
+    show = warnings.showwarning
 
-    def keep(message: Any, category: Any, *args: Any, **kwargs: Any) -> None:
-        said.extend([str(message)] * (category is CirlightWarning))
+    def record(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        if category is CirlightWarning:
+            texts.append(str(message))
         show(message, category, *args, **kwargs)
 
-    warnings.showwarning = keep
+    warnings.showwarning = record
     try:
-        yield said
+        yield texts
     finally:
         warnings.showwarning = show
 
 
 def fail(message: str, status: int = 1) -> NoReturn:
-    """Each machine says it once: the cause may be that machine's alone."""
+    """Exit with a one-line error. Each machine says it once: the cause may be its alone."""
     if os.environ.get("LOCAL_RANK", "0") == "0":
-        _print(f"Error: {' '.join(message.split())}", sys.stderr)
+        one_line = " ".join(message.split())
+        _print(f"Error: {one_line}", sys.stderr)
     sys.exit(status)
+
+
+def exit_for_signal(number: int) -> NoReturn:
+    """Exit with the status that shells give a process which this signal ended."""
+    sys.exit(128 + number)
 
 
 def say(text: str, error: bool = False) -> None:
@@ -88,71 +101,141 @@ def say(text: str, error: bool = False) -> None:
         _print(text, sys.stderr if error else sys.stdout)
 
 
-def _print(text: str, stream: TextIO) -> None:
-    """Above any bar, and in whatever letters the terminal has."""
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
-    stream.flush()
-
-
-def bar(total: int, shown: bool, **settings: Any) -> tqdm:
-    """In a log file it moves only every few seconds."""
-    pause = 0.1 if sys.stderr.isatty() else 5
-    return tqdm(total=total, disable=not shown, mininterval=pause, dynamic_ncols=True, **settings)
+def bar(
+    total: int, title: str, unit: str, shown: bool, initial: int = 0, unit_scale: bool = False
+) -> tqdm:
+    return tqdm(
+        total=total,
+        desc=title,
+        unit=unit,
+        disable=not shown,
+        initial=initial,
+        unit_scale=unit_scale,
+        mininterval=_TERMINAL_REDRAW if sys.stderr.isatty() else _LOG_FILE_REDRAW,
+        dynamic_ncols=True,
+    )
 
 
 def row_bar(rows: int, title: str, shown: bool) -> tqdm:
-    """A file of a few blocks is done before a bar could tell anything."""
-    return bar(rows, shown and rows > 50_000, desc=title, unit="row", unit_scale=True)
+    return bar(rows, title, "row", shown and rows > _ROWS_WITHOUT_BAR, unit_scale=True)
 
 
-class _Printer(logging.Handler):
-    """Notes go to standard output, and each distinct warning once to standard error."""
+def _print(text: str, stream: TextIO) -> None:
+    """Above any bar, and with escapes for the letters that the terminal lacks."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    printable = text.encode(encoding, "backslashreplace").decode(encoding)
+    tqdm.write(printable, file=stream)
+    stream.flush()
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._warned: set[str] = set()
 
+@contextmanager
+def _command_line_wording() -> Iterator[None]:
+    """Messages name settings by their flags, here and in the processes that this one starts."""
+    os.environ[COMMAND_LINE] = "1"
+    try:
+        yield
+    finally:
+        os.environ.pop(COMMAND_LINE, None)
+
+
+class _NotePrinter(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         say(record.getMessage())
 
-    def warn(self, message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in self._warned:
-            self._warned.add(str(message))
+
+@contextmanager
+def _printed_notes() -> Iterator[None]:
+    """Notes go to standard output."""
+    logger = logging.getLogger("cirlight")
+    handlers = logger.handlers
+    propagate = logger.propagate
+    logger.handlers = [_NotePrinter()]
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.handlers = handlers
+        logger.propagate = propagate
+
+
+@contextmanager
+def _printed_warnings() -> Iterator[None]:
+    """Each distinct warning goes to standard error once, without its file and line."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
             say(f"Warning: {message}", error=True)
 
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "|".join(_IGNORED_WARNINGS))
+        warnings.simplefilter("always", CirlightWarning)
+        warnings.showwarning = show
+        yield
 
-class _Outlet:
-    """A stream whose reader may leave early, as `head` does. The command still does its work."""
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    def is_worth_saying(record: logging.LogRecord) -> bool:
+        start = str(record.msg)[:_LOG_LINE_START]
+        return not any(re.search(pattern, start) for pattern in _IGNORED_LOG_LINES)
+
+    loggers = [logging.getLogger(name) for name in _LIGHTNING_LOGGERS]
+    for logger in loggers:
+        logger.addFilter(is_worth_saying)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(is_worth_saying)
+
+
+@contextmanager
+def _exit_on_signals() -> Iterator[None]:
+    def stop(number: int, frame: FrameType | None) -> NoReturn:
+        os.write(2, b"\nInterrupted. No output was replaced.\n")  # 2 is standard error
+        exit_for_signal(number)
+
+    handlers = {number: signal.signal(number, stop) for number in STOP_SIGNALS}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def _surviving_closed_pipes() -> Iterator[None]:
+    """The output's reader may leave early, as `head` does. The command still does its work."""
+    out = cast(TextIO, _PipeSafeStream(sys.stdout))
+    err = cast(TextIO, _PipeSafeStream(sys.stderr))
+    with redirect_stdout(out), redirect_stderr(err):
+        yield
+
+
+class _PipeSafeStream:
+    """A stream that goes on to the null device once its pipe has broken."""
 
     def __init__(self, stream: TextIO) -> None:
         self.stream = stream
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self.stream, name)
 
     def write(self, text: str) -> int:
-        with self._discarding():
+        try:
             self.stream.write(text)
+        except BrokenPipeError:
+            self._discard_from_now_on()
         return len(text)
 
     def flush(self) -> None:
-        with self._discarding():
-            self.stream.flush()
-
-    @contextmanager
-    def _discarding(self) -> Iterator[None]:
         try:
-            yield
+            self.stream.flush()
         except BrokenPipeError:
-            with open(os.devnull, "w") as nowhere:
-                os.dup2(nowhere.fileno(), self.stream.fileno())
+            self._discard_from_now_on()
 
-
-def _worth_saying(record: logging.LogRecord) -> bool:
-    return not re.search(_REMARKS, str(record.msg)[:60])
-
-
-def _stop(number: int, _: Any) -> NoReturn:
-    os.write(2, b"\nInterrupted. No output was replaced.\n")
-    sys.exit(128 + number)
+    def _discard_from_now_on(self) -> None:
+        with open(os.devnull, "w") as null_device:
+            os.dup2(null_device.fileno(), self.stream.fileno())

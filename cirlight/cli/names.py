@@ -2,21 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
-_NAMES = (
-    "output",
-    "ckpt_path",
-    "data.path",
-    "data.calibration_path",
-    "data.target",
-    "data.unit",
-    "data.weight",
-    "data.time",
-    "data.series",
-    "model.group_by",
-)
-_LISTS = ("keep", "data.ignore", "data.categorical", "data.missing")
+from cirlight.cli import flag_values
+from cirlight.cli.options import COMMANDS
+
+# Of all commands together: `test` also takes the --data.* flags that only `fit` lists.
+_OPTIONS = [option for command in COMMANDS.values() for option in command.options]
+_TAKES_A_NAME = {option.name for option in _OPTIONS if option.parse is flag_values.name}
+_TAKES_NAMES = {option.name for option in _OPTIONS if option.parse is flag_values.names}
 
 
 def without_cmd_quotes(arguments: Sequence[str]) -> list[str]:
@@ -24,34 +17,31 @@ def without_cmd_quotes(arguments: Sequence[str]) -> list[str]:
     return [word[1:-1] if re.fullmatch(r"'\[.*\]'", word) else word for word in arguments]
 
 
-def restore_names(flags: Any, arguments: Sequence[str]) -> None:
-    """Put names back as they were typed: YAML reads no as false, 007 as 7 and #1 as nothing.
+def names_as_typed(arguments: Sequence[str]) -> dict[str, str | list[str]]:
+    """The values of the flags that take names, to replace what YAML made of them.
 
-    A list flag that is repeated adds to its list.
+    A flag that takes a list adds to it when it is repeated.
+
+    >>> names_as_typed(["--output", "007", "--keep", "[no]", "--keep=#1", "--alpha", "0.1"])
+    {'output': '007', 'keep': ['no', '#1']}
     """
+    typed = _words_by_flag(arguments)
+    restored: dict[str, str | list[str]] = {}
+    for key, words in typed.items():
+        if key in _TAKES_A_NAME and words[-1] != "null":
+            restored[key] = words[-1]
+        elif key in _TAKES_NAMES and f"{key}+" not in typed:  # --keep+ is the parser's to append
+            restored[key] = [name for word in words for name in flag_values.names(word)]
+    return restored
+
+
+def _words_by_flag(arguments: Sequence[str]) -> dict[str, list[str]]:
+    """The value at each use of each flag, whether written `--flag value` or `--flag=value`."""
     typed: dict[str, list[str]] = {}
     for word, following in zip(arguments, [*arguments[1:], ""], strict=True):
         flag, equals, value = word.partition("=")
         if flag in ("-c", "--config"):
             typed.clear()  # a later file wins over earlier flags
         elif flag.startswith("--"):
-            typed.setdefault(flag[2:], []).append(value if equals else following)
-    for key, values in typed.items():
-        if key in _NAMES and values[-1] != "null":
-            flags[key] = values[-1]
-        elif key in _LISTS and f"{key}+" not in typed:
-            flags[key] = [name for value in values for name in names_in(value)]
-
-
-def names_in(value: str) -> list[str]:
-    if not (value.startswith("[") and value.endswith("]")):
-        return [value]
-    import yaml
-
-    try:
-        names = yaml.load(value, yaml.BaseLoader)
-    except yaml.YAMLError:
-        names = None
-    if isinstance(names, list) and all(isinstance(name, str) for name in names):
-        return names
-    return [name.strip() for name in value[1:-1].split(",")]
+            typed.setdefault(flag.removeprefix("--"), []).append(value if equals else following)
+    return typed

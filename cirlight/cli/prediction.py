@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cirlight.cli import output as table_output
 from cirlight.cli.console import row_bar
+from cirlight.cli.options import Flags
 from cirlight.conformal.head import typed_alpha
 from cirlight.data.reader import Reader
 from cirlight.errors import InputError, note, percent
@@ -44,6 +45,10 @@ class Request(NamedTuple):
     mark_unusual: bool = False
     lead: int | None = None
 
+    @classmethod
+    def of(cls, flags: Flags) -> "Request":
+        return cls(**{key: flags[key] for key in cls._fields if key in flags})
+
     def layout(self, model: IntervalModel) -> tuple[Layout, list[float]]:
         """The columns to write, and their alphas."""
         given = (
@@ -56,7 +61,8 @@ class Request(NamedTuple):
         return Layout(named, sets, self.side, above), alphas or [model.head.alpha]
 
 
-def predict(model: IntervalModel, reader: Reader, request: Request, process: Process) -> None:
+def predict(model: IntervalModel, reader: Reader, flags: Flags, process: Process) -> None:
+    request = Request.of(flags)
     (layout, levels), output = request.layout(model), request.output
     checks, head = model.checks(), model.head.of_side(layout.side)
     check_lead(model, request.lead)
@@ -101,7 +107,7 @@ def predict(model: IntervalModel, reader: Reader, request: Request, process: Pro
 
     with bar:
         if process.first:
-            table_output.write(written(), output)
+            table_output.write_table(written(), output)
         else:
             deque(written(), maxlen=0)
     checks.warn(levels)
@@ -111,10 +117,11 @@ def predict(model: IntervalModel, reader: Reader, request: Request, process: Pro
 
 
 def forecast(
-    model: IntervalModel, rows: Any, dialect: Dialect, request: Request, process: Process
+    model: IntervalModel, rows: Any, dialect: Dialect, flags: Flags, process: Process
 ) -> None:
+    request = Request.of(flags)
     layout, levels = request.layout(model)
     steps, (median, pieces) = forecasting.forecast(model, rows, levels, layout.side, dialect)
     if process.first:
-        table_output.write([layout.lines(steps, median, pieces)], request.output)
+        table_output.write_table([layout.lines(steps, median, pieces)], request.output)
         note(f"Wrote a forecast of {len(steps):,} rows to {request.output}")

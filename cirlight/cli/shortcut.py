@@ -1,55 +1,65 @@
-"""A plain `predict` without Lightning's parser and Trainer. Anything else takes the usual way."""
+"""A plain `predict` without Lightning, which takes seconds to import.
+
+Anything else is left to the LightningCLI, which also has the words for what is wrong.
+"""
 
 import os
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 
 from cirlight.checkpoint import open_model
-from cirlight.cli import prediction
-from cirlight.cli.names import names_in
-from cirlight.cli.output import SUFFIXES, check_suffix
+from cirlight.cli import output, prediction
+from cirlight.cli.options import COMMANDS, Flags
 from cirlight.common.files import check_output
 from cirlight.data.reader import Reader
-from cirlight.errors import InputError
 
+_PREDICT = COMMANDS["predict"]
 # Set by torchrun, Lightning and SLURM for a run of several processes.
-_LAUNCHED = ("WORLD_SIZE", "LOCAL_RANK", "SLURM_NTASKS")
+_LAUNCHER_VARIABLES = ("WORLD_SIZE", "LOCAL_RANK", "SLURM_NTASKS")
 
 
-def _numbers(value: str) -> list[float]:
-    return [float(number) for number in names_in(value)]
-
-
-_FLAGS: dict[str, Callable[[str], Any]] = {
-    "--ckpt_path": str,
-    "--data.path": str,
-    "--output": str,
-    "--alpha": lambda value: _numbers(value) if value.startswith("[") else float(value),
-    "--keep": names_in,
-    "--side": {"upper": "upper", "lower": "lower"}.__getitem__,
-    "--above": _numbers,
-    "--mark_unusual": {"true": True, "false": False}.__getitem__,
-    "--lead": int,
-}
-
-
-def predicted(arguments: Sequence[str]) -> bool:
-    """Whether these flags of `predict` were plain enough to be carried out here."""
-    flags, values = arguments[::2], arguments[1::2]
-    odd = len(set(flags)) != len(values) or any(v.startswith("--") or v == "null" for v in values)
-    if odd or len(flags) != len(values) or any(name in os.environ for name in _LAUNCHED):
+def try_predict(arguments: Sequence[str]) -> bool:
+    """Carry out `predict` if its arguments are plain enough, and say whether they were."""
+    if any(name in os.environ for name in _LAUNCHER_VARIABLES):
         return False
     try:
-        given = {flag[2:]: _FLAGS[flag](value) for flag, value in zip(flags, values, strict=True)}
-        source, table, output = given.pop("ckpt_path"), given.pop("data.path"), given["output"]
-        model = open_model(source).require_calibration()
-    except (KeyError, ValueError, InputError):
-        return False  # the usual way has the words for what is wrong
-    check_suffix(output, SUFFIXES)
-    check_output(output, [source, table])
+        flags = plain_flags(arguments)
+        model = open_model(flags["ckpt_path"]).require_calibration()
+    except (KeyError, ValueError):  # an InputError is a ValueError
+        return False
+    output.check_suffix(flags["output"], _PREDICT)
+    check_output(flags["output"], inputs=[flags["ckpt_path"], flags["data.path"]])
     model.to(torch.accelerator.current_accelerator(check_available=True) or "cpu")
-    reader = Reader(table, model.schema, labelled=False)
-    prediction.predict(model, reader, prediction.Request(**given), prediction.Process())
+    reader = Reader(flags["data.path"], model.schema, labelled=False)
+    prediction.predict(model, reader, flags, prediction.Process())
     return True
+
+
+def plain_flags(arguments: Sequence[str]) -> Flags:
+    """Read `--flag value` pairs: --data.path, and the options that `predict` itself declares.
+
+    Raises:
+        KeyError: A flag that is needed is absent.
+        ValueError: There is anything else, or a value cannot be read.
+    """
+    words = _words_by_flag(arguments)
+    flags: dict[str, object] = {"data.path": words.pop("--data.path")}
+    for option in _PREDICT.declared_options:
+        if option.required or option.flag in words:
+            flags[option.name] = option.parse(words.pop(option.flag))
+        else:
+            flags[option.name] = option.default
+    if words:
+        raise ValueError(f"Other flags: {list(words)}")
+    return flags
+
+
+def _words_by_flag(arguments: Sequence[str]) -> dict[str, str]:
+    flags = arguments[0::2]
+    values = arguments[1::2]
+    if len(set(flags)) < len(flags):
+        raise ValueError("A flag is repeated")
+    if any(value.startswith("--") or value == "null" for value in values):
+        raise ValueError("A flag has no value")
+    return dict(zip(flags, values, strict=True))

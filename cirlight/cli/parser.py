@@ -1,0 +1,68 @@
+"""Lightning's parser, with the flags of options.py, and its errors in the user's terms."""
+
+import copy
+import re
+from typing import NoReturn
+
+from lightning.pytorch.cli import LightningArgumentParser
+
+from cirlight.cli import console
+from cirlight.cli.options import Option
+from cirlight.conformal.inputs import ONE_TARGET
+
+# Two of jsonargparse's complaints. A key may start with the command: "fit.model.alpha".
+_SEVERAL_TARGETS = re.compile(r'Parser key "(\w+\.)?data\.target".*value: \[', re.DOTALL)
+_BAD_VALUE = re.compile(
+    r'Parser key "(?:\w+\.)??(?P<key>(?:model|data|trainer)\.\S+|\w+)".*value: (?P<value>[^\n]*)',
+    re.DOTALL,
+)
+# Any other complaint gets the first hint whose pattern it holds.
+_HINTS = {
+    r"--model\.(alpha|method)": "After a fit, commands take --alpha, and calibrate --method",
+    r"--(alpha|method)\b": "In fit, these are --model.alpha and --model.method",
+    r"nrecognized.*(--target|--path|\.csv)|Unable to load config": (
+        "Name a table with --data.path F --data.target COLUMN"
+    ),
+}
+# An error repeats no more characters than these of a value, and of a complaint.
+_VALUE_LENGTH = 80
+_COMPLAINT_LENGTH = 300
+
+
+class Parser(LightningArgumentParser):
+    def add_option(self, option: Option) -> None:
+        self.add_argument(
+            option.flag,
+            type=option.type,
+            default=copy.copy(option.default),
+            required=option.required,
+            help=option.help,
+        )
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        """One line, without the page of usage."""
+        if not self.exit_on_error:
+            super().error(message, ex)
+        console.fail(f"{_explained(message)}. See --help.", console.USAGE_STATUS)
+
+
+def _explained(complaint: str) -> str:
+    if _SEVERAL_TARGETS.match(complaint):
+        return f"--data.target names several columns. {ONE_TARGET.rstrip('.')}"
+    bad = _BAD_VALUE.match(complaint)
+    if bad:
+        return (
+            f"--{bad['key']} cannot be {bad['value'][:_VALUE_LENGTH]}. Write a number as 0.05, a "
+            'switch as true or false, and a list as "[a,b]"'
+        )
+    text = _shortened(complaint)
+    for pattern, hint in _HINTS.items():
+        if re.search(pattern, text):
+            return f"{text}. {hint}"
+    return text
+
+
+def _shortened(complaint: str) -> str:
+    """Its first two lines, in which a missing key such as predict.output is written --output."""
+    lines = re.sub(r"required: \w+\.", "required: --", complaint).split("\n")
+    return " ".join(lines[:2])[:_COMPLAINT_LENGTH].rstrip(". ")
