@@ -1,178 +1,181 @@
-"""What the commands on a stored model do, in each process of a run."""
+"""What the commands on a stored model do: every command but `fit`."""
 
 import os
-from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
 from typing import NamedTuple
 
 from lightning.pytorch import Trainer
-from torch import Tensor
 
 from cirlight import checkpoint
-from cirlight.cli import prediction
-from cirlight.cli.console import recorded_warnings, row_bar
+from cirlight.cli import console, output, predicting
 from cirlight.cli.options import Flags
-from cirlight.cli.output import write_json, write_text
-from cirlight.cli.prediction import Process
 from cirlight.common import shell
 from cirlight.conformal.head import typed_alpha
-from cirlight.data.held_out import rows_to_test
 from cirlight.errors import note, warn
 from cirlight.evaluation import inspection
-from cirlight.evaluation.assessment import assess, assess_walk
-from cirlight.evaluation.report import Report
 from cirlight.evaluation.text import render, summary, warn_of_drift
 from cirlight.io.dialect import Dialect
-from cirlight.timeseries import forecasting, ordered
-from cirlight.timeseries.backtest import check_lead
-from cirlight.timeseries.timeline import Timeline
-from cirlight.training import board, calibration
-from cirlight.training.batches import Batches
+from cirlight.model.base import FittedModel
+from cirlight.training import board
+from cirlight.training.calibration import recalibrate
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.processes import run_everywhere, shared_map
 from cirlight.training.regressor import CIRRegressor
+from cirlight.training.testing import assess_table
 
-
-def predict(
-    module: CIRRegressor, data: TabularDataModule, request: Flags, trainer: Trainer
-) -> None:
-    model = module.model.to(trainer.strategy.root_device)
-    prediction.predict(model, data.reader(labelled=False), request, _process(trainer))
-
-
-def forecast(
-    module: CIRRegressor, data: TabularDataModule, request: Flags, trainer: Trainer
-) -> None:
-    model = module.model.to(trainer.strategy.root_device)
-    prediction.forecast(model, data.path, data.dialect, request, _process(trainer))
-
-
-def test(
-    module: CIRRegressor,
-    data: TabularDataModule,
-    output: str | None,
-    remedy: str,
-    lead: int | None,
-    trainer: Trainer,
-) -> None:
-    model, reader = module.model.to(trainer.strategy.root_device), data.reader(labelled=True)
-
-    def batches() -> Iterator[tuple[Tensor, Tensor]]:
-        for x, y in rows_to_test(reader, data.fingerprints, whole=True):
-            yield from Batches(x, y)
-            bar.update(len(y))
-
-    def assessed() -> Report:
-        if model.schema.time is not None:
-            found = Timeline.read(reader, model.history)
-            return assess_walk(model, *ordered.rows_to_test(found, data.fingerprints), lead)
-        return assess(model, batches(), partial(shared_map, trainer))
-
-    check_lead(model, lead)
-    shown = trainer.is_global_zero and _process(trainer).progress
-    with row_bar(reader.table.length, "Testing", shown) as bar, recorded_warnings() as said:
-        report = assessed()
-    if not trainer.is_global_zero:
-        return
-    figures = report.figures()
-    note(render(figures))
-    warn_of_drift(figures)
-    if figures["shifted"]:
-        warn(
-            "Coverage is lower than chance explains, so the data has probably shifted since "
-            f"calibration. Calibrate on recent rows: {remedy}"
-        )
-    if output is not None:
-        if output.lower().endswith((".html", ".htm")):
-            from cirlight.evaluation import page, plots  # matplotlib takes a while to import
-
-            names = model.schema.target.name, os.path.basename(reader.table.name)
-            write_text(
-                page.page(figures, plots.of_report(model, report, "test"), *names, said), output
-            )
-        else:
-            write_json(figures, output)
-        note(f"\nWrote the report to {output}")
-    board.log_results(trainer, model, module.hparams, figures)
-    board.log_pictures(trainer, model, report, "test")
-
-
-def calibrate(module: CIRRegressor, data: TabularDataModule, output: str, trainer: Trainer) -> None:
-    model = module.model
-    if timed := model.schema.time is not None:
-        model.history, examples = data.later_examples()
-    batches = Batches(*examples) if timed else data.calibration_dataloader()
-    calibration.calibrate(trainer, module, batches)
-    if trainer.is_global_zero:
-        model.checks().warn()
-        module.save(output)
-        note(f"{summary(module.head, {}, timed)}\nCheckpoint: {output}")
-
-
-def update(module: CIRRegressor, data: TabularDataModule, output: str, trainer: Trainer) -> None:
-    forecasting.update(module.model.to(trainer.strategy.root_device), data.reader(labelled=True))
-    if trainer.is_global_zero:
-        module.cpu().save(output)
-        note(f"Checkpoint: {output}")
-
-
-def inspect(module: CIRRegressor, output: str | None) -> None:
-    found = inspection.facts(module.model)
-    note(inspection.render(found))
-    if output is not None:
-        write_json(found, output)
-
-
-def _process(trainer: Trainer) -> Process:
-    shown = trainer.progress_bar_callback is not None
-    return Process(trainer.is_global_zero, shown, partial(shared_map, trainer))
+# These also take the checkpoint of a fit that did not end, which is not calibrated.
+_TAKE_UNFINISHED_FITS = ("calibrate", "inspect")
+# For these, --alpha and --method change the model itself. `predict` only asks it for other alphas.
+_RECONFIGURE = ("test", "calibrate", "update", "export")
 
 
 class Job(NamedTuple):
+    """What a command works on."""
+
     module: CIRRegressor
     data: TabularDataModule
     flags: Flags
 
 
-def load(command: str, path: str, data: TabularDataModule) -> CIRRegressor:
+def load(command: str, path: str) -> CIRRegressor:
+    """The checkpoint's model, as this command needs it."""
     module = CIRRegressor.load_from_checkpoint(path)
-    if command not in ("calibrate", "inspect"):
+    if command not in _TAKE_UNFINISHED_FITS:
         module.model.require_calibration()
-    elif best := checkpoint.load(path).get("callbacks", {}).get("CIRCalibration"):
-        with checkpoint.damaged(path):  # a run that did not end keeps its best weights there
+        return module
+    # A fit that did not end keeps its best weights in the state of this callback.
+    best = checkpoint.load(path).get("callbacks", {}).get("CIRCalibration")
+    if best:
+        with checkpoint.damaged(path):
             module.load_state_dict(best["weights"])
-    model = module.model
-    data.use_schema(model.schema, model.description.fingerprints, None, model.history)
     return module
 
 
 def run(command: str, job: Job, trainer: Trainer | None) -> None:
-    module, data, flags = job
-    if command == "inspect":
-        inspect(module, flags["output"])
-        return
-    if command not in ("predict", "forecast"):
-        head, alpha = module.head, flags.get("alpha")
-        alpha = head.alpha if alpha is None else typed_alpha(alpha)
-        module.model.configure(alpha, flags.get("method") or head.method, head.confidence)
+    """A command that reads a table has a trainer, and runs in each process that it launches."""
+    if command in _RECONFIGURE:
+        _reconfigure(job.module.model, job.flags)
     if trainer is None:
-        from cirlight.model.export import export
-
-        export(module.model, flags["output"])
-    elif command == "test":
-        remedy = shell.calibrate_command(flags["ckpt_path"], data.path, dialect_flags(data.dialect))
-        run_everywhere(trainer, partial(test, module, data, flags["output"], remedy, flags["lead"]))
-    elif command in ("predict", "forecast"):
-        write = predict if command == "predict" else forecast
-        run_everywhere(trainer, partial(write, module, data, flags))
+        _WITHOUT_TRAINER[command](job)
     else:
-        save = calibrate if command == "calibrate" else update
-        run_everywhere(trainer, partial(save, module, data, flags["output"]))
+        run_everywhere(trainer, partial(_WITH_TRAINER[command], job))
+
+
+def predict(job: Job, trainer: Trainer) -> None:
+    model = job.module.model.to(trainer.strategy.root_device)
+    predicting.predict(model, job.data.reader(labelled=False), job.flags, _process(trainer))
+
+
+def forecast(job: Job, trainer: Trainer) -> None:
+    model = job.module.model.to(trainer.strategy.root_device)
+    predicting.forecast(model, job.data.path, job.data.dialect, job.flags, _process(trainer))
+
+
+def test(job: Job, trainer: Trainer) -> None:
+    model = job.module.model.to(trainer.strategy.root_device)
+    reader = job.data.reader(labelled=True)
+    lead = job.flags["lead"]
+    model.check_lead(lead)  # before a bar is drawn
+    bar = console.row_bar(reader.table.length, "Testing", _process(trainer).shows_progress)
+    with bar, console.recorded_warnings() as warnings:
+        report = assess_table(model, job.data, reader, lead, trainer, on_rows=bar.update)
+    if not trainer.is_global_zero:
+        return
+
+    figures = report.figures()
+    note(render(figures))
+    warn_of_drift(figures)
+    if figures["shifted"]:
+        _warn_of_shift(job)
+
+    path = job.flags["output"]
+    if path is not None:
+        if path.lower().endswith((".html", ".htm")):
+            from cirlight.evaluation import page, plots  # matplotlib takes a while to import
+
+            pictures = plots.of_report(model.table_model, report, "test")
+            source = os.path.basename(reader.table.name)
+            html = page.page(figures, pictures, model.schema.target.name, source, warnings)
+            output.write_text(html, path)
+        else:
+            output.write_json(figures, path)
+        note(f"\nWrote the report to {path}")
+    board.log_results(trainer, model.table_model, job.module.hparams, figures)
+    board.log_pictures(trainer, model.table_model, report, "test")
+
+
+def calibrate(job: Job, trainer: Trainer) -> None:
+    recalibrate(trainer, job.module, job.data)
+    if trainer.is_global_zero:
+        model = job.module.model
+        model.checks().warn()
+        job.module.save(job.flags["output"])
+        note(f"{summary(model)}\nCheckpoint: {job.flags['output']}")
+
+
+def update(job: Job, trainer: Trainer) -> None:
+    model = job.module.model.to(trainer.strategy.root_device)
+    model.update(job.data.reader(labelled=True))
+    if trainer.is_global_zero:
+        job.module.cpu().save(job.flags["output"])
+        note(f"Checkpoint: {job.flags['output']}")
+
+
+def inspect(job: Job) -> None:
+    facts = inspection.facts(job.module.model)
+    note(inspection.render(facts))
+    if job.flags["output"] is not None:
+        output.write_json(facts, job.flags["output"])
+
+
+def export(job: Job) -> None:
+    from cirlight.model.export import export as write_program  # no other command needs it
+
+    write_program(job.module.model.exportable(), job.flags["output"])
+
+
+_WITH_TRAINER = {
+    "predict": predict,
+    "forecast": forecast,
+    "test": test,
+    "calibrate": calibrate,
+    "update": update,
+}
+_WITHOUT_TRAINER = {"inspect": inspect, "export": export}
 
 
 def dialect_flags(dialect: Dialect) -> list[str]:
+    """The flags that said how a table is written, for a command that reads it again."""
     settings = asdict(dialect)
     settings["missing"] = shell.listed(dialect.missing) if dialect.missing else None
-    given = {key: value for key, value in settings.items() if value is not None}
-    return [word for key, value in given.items() for word in (f"--data.{key}", str(value))]
+    words = []
+    for key, value in settings.items():
+        if value is not None:
+            words += [f"--data.{key}", str(value)]
+    return words
+
+
+def _reconfigure(model: FittedModel, flags: Flags) -> None:
+    """Apply --alpha and --method, where the command has them and they are given."""
+    head = model.head
+    alpha = head.alpha if flags.get("alpha") is None else typed_alpha(flags["alpha"])
+    method = flags.get("method") or head.method
+    model.table_model.configure(alpha, method, head.confidence)
+
+
+def _warn_of_shift(job: Job) -> None:
+    flags = dialect_flags(job.data.dialect)
+    remedy = shell.calibrate_command(job.flags["ckpt_path"], job.data.path, flags)
+    warn(
+        "Coverage is lower than chance explains, so the data has probably shifted since "
+        f"calibration. Calibrate on recent rows: {remedy}"
+    )
+
+
+def _process(trainer: Trainer) -> predicting.Process:
+    return predicting.Process(
+        is_first=trainer.is_global_zero,
+        shows_progress=trainer.is_global_zero and trainer.progress_bar_callback is not None,
+        share=partial(shared_map, trainer),
+    )

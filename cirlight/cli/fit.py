@@ -12,7 +12,7 @@ from cirlight.cli.options import Flags
 from cirlight.common import shell
 from cirlight.common.files import check_output
 from cirlight.errors import InputError
-from cirlight.timeseries.forecasting import other_columns
+from cirlight.timeseries.forecasting import future_columns
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.regressor import CIRRegressor
 
@@ -75,8 +75,8 @@ def _next_commands(module: CIRRegressor, data: TabularDataModule, path: str) -> 
     table = [] if data.path is None else ["--data.path", "new.csv"]
     predict = shell.command("predict", "--ckpt_path", path, *table, "--output", "intervals.csv")
     lines = [f"Checkpoint:   {path}", f"Predict:      {predict}"]
-    if module.model.schema.past is not None:
-        table = ["--data.path", "future.csv"] if other_columns(module.model) else []
+    if module.model.horizon is not None:
+        table = ["--data.path", "future.csv"] if future_columns(module.model) else []
         words = ["forecast", "--ckpt_path", path, *table, "--output", "forecast.csv"]
         lines.append(f"Forecast:     {shell.command(*words)}")
     return lines

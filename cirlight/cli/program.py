@@ -91,7 +91,7 @@ class CirlightCLI(LightningCLI):
     def _fit(self, flags: Flags) -> None:
         fast_dev_run = bool(self.config.trainer.fast_dev_run)
         fit.run(self.trainer, self.model, self.datamodule, flags, fast_dev_run)
-        if self._interruption.received:  # after the last step, so the fit was let finish
+        if self._interruption.received:  # it came too late to stop the fit
             console.exit_for_signal(self._interruption.received)
 
     # LightningCLI's first step: declare the flags.
@@ -162,7 +162,8 @@ class CirlightCLI(LightningCLI):
             if self.command == "fit":
                 self.model = self.config_init.model
             else:
-                self.model = commands.load(self.command, self.config.ckpt_path, self.datamodule)
+                self.model = commands.load(self.command, self.config.ckpt_path)
+                self.datamodule.serve(self.model.model)
             if COMMANDS[self.command].reads_table:
                 self.trainer = self._build_trainer()
         except (ValueError, MisconfigurationException) as error:  # the Trainer's refusals too

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 
 from cirlight.checkpoint import open_model
-from cirlight.cli import output, prediction
+from cirlight.cli import output, predicting
 from cirlight.cli.options import COMMANDS, Flags
 from cirlight.common.files import check_output
 from cirlight.data.reader import Reader
@@ -32,7 +32,7 @@ def try_predict(arguments: Sequence[str]) -> bool:
     check_output(flags["output"], inputs=[flags["ckpt_path"], flags["data.path"]])
     model.to(torch.accelerator.current_accelerator(check_available=True) or "cpu")
     reader = Reader(flags["data.path"], model.schema, labelled=False)
-    prediction.predict(model, reader, flags, prediction.Process())
+    predicting.predict(model, reader, flags, predicting.Process())
     return True
 
 

@@ -10,13 +10,14 @@ import torch
 import yaml
 
 from cirlight import CIRRegressor
-from cirlight.cli import prediction
 from cirlight.conformal.ranks import rank
 from cirlight.evaluation.metrics import covered
 from cirlight.io.formats import decoding
+from cirlight.model import interval_model
 from tests.support import ROOT, SMALL, homes, python
 
 NEW = homes(301, seed=1)
+NO_LOGS = ("--trainer.logger", "false")
 
 
 @pytest.fixture
@@ -42,46 +43,32 @@ def test_a_fit_is_quiet_and_its_checkpoint_works_in_a_new_process(trained):
     assert "tensorboard --logdir lightning_logs" in result.out
     NEW.write_csv("new.csv")
     command = shlex.split(result.out.split("Predict:")[1].splitlines()[0])
-    assert python("-m", *command)[::2] == (0, "")
+    predicted = python("-m", *command)
+    assert (predicted.status, predicted.err) == (0, "")
     model = CIRRegressor.load_from_checkpoint("lightning_logs/version_0/calibrated.ckpt")
     np.testing.assert_array_equal(bounds("intervals.csv"), model.predict_interval(NEW))
     assert os.listdir("lightning_logs") == ["version_0"]
 
 
 def test_names_are_taken_as_typed(cli):
-    homes(200).rename({"price": "# sold", "id": "007", "age": "no", "zone": "a: b"}).write_csv(
-        "1: 2"
-    )
+    odd_names = {"price": "# sold", "id": "007", "age": "no", "zone": "a: b"}
+    homes(200).rename(odd_names).write_csv("1: 2")
     data = ["--data.path", "1: 2", "--data.target", "# sold", "--output", "1"]
-    assert cli("fit", *data, *SMALL, "--data.ignore", "[007,no]", "--data.ignore=a: b").status == 0
-    assert CIRRegressor.load_from_checkpoint("1").model.schema.names == [
-        "area",
-        "garden",
-        "town",
-        "sold",
-    ]
+    ignored = ["--data.ignore", "[007,no]", "--data.ignore=a: b"]
+    assert cli("fit", *data, *SMALL, *NO_LOGS, *ignored).status == 0
+    schema = CIRRegressor.load_from_checkpoint("1").model.schema
+    assert schema.names == ["area", "garden", "town", "sold"]
 
 
 def test_a_seed_repeats_a_fit(cli):
-    for name, seed in (("a", 1), ("b", 1), ("c", 2)):
-        assert (
-            cli(
-                "fit",
-                *SMALL,
-                "--data.rows",
-                300,
-                "--seed_everything",
-                seed,
-                "--output",
-                name,
-                "--trainer.logger",
-                "false",
-            ).status
-            == 0
-        )
-    a, b, c = (CIRRegressor.load_from_checkpoint(n).predict_interval([[0.5]]) for n in "abc")
-    assert a.equal(b)
-    assert not a.equal(c)
+    def interval_with(seed):
+        words = ["--data.rows", 300, "--seed_everything", seed, "--output", "m.ckpt"]
+        assert cli("fit", *SMALL, *NO_LOGS, *words).status == 0
+        return CIRRegressor.load_from_checkpoint("m.ckpt").predict_interval([[0.5]])
+
+    first = interval_with(seed=1)
+    assert first.equal(interval_with(seed=1))
+    assert not first.equal(interval_with(seed=2))
 
 
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").iterdir()), ids=lambda path: path.name)
@@ -92,9 +79,8 @@ def test_each_config_is_accepted(config, cli):
 
 def test_the_papers_recipe_trains(cli):
     config = ROOT / "configs" / "paper.yaml"
-    assert (
-        cli("fit", "--config", config, "--trainer.max_epochs", 3, "--output", "m.ckpt").status == 0
-    )
+    words = ["--config", config, "--trainer.max_epochs", 3, "--output", "m.ckpt"]
+    assert cli("fit", *words, *NO_LOGS).status == 0
     model = CIRRegressor.load_from_checkpoint("m.ckpt")
     layers = [m.weight.shape for m in model.modules() if isinstance(m, torch.nn.Linear)]
     assert layers == [(64, 1), (64, 64), (101, 64)]
@@ -104,12 +90,12 @@ def test_the_papers_recipe_trains(cli):
 @pytest.mark.parametrize("name", ["out.csv", "out.csv.gz", "out.parquet"])
 def test_predict_streams_rows_in_order(name, on, model, monkeypatch):
     monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", 4000)
-    monkeypatch.setattr(prediction, "PART_ROWS", 50)
+    monkeypatch.setattr(interval_model, "PART_ROWS", 50)
     assert on("predict", "--output", name, "--keep", "[ID]", "--alpha", "[0.1,0.025]").status == 0
-    read = pl.read_parquet if name.endswith("parquet") else pl.read_csv
-    result = read(
-        name, **{} if read is pl.read_parquet else {"schema_overrides": {"id": pl.String}}
-    )
+    if name.endswith("parquet"):
+        result = pl.read_parquet(name)
+    else:
+        result = pl.read_csv(name, schema_overrides={"id": pl.String})
     assert result.columns == ["id", "lower_90", "upper_90", "lower_97.5", "upper_97.5", "median"]
     assert result["id"].equals(NEW["id"])
     np.testing.assert_allclose(result[:, 3:5], model.predict_interval(NEW, 0.025), rtol=1e-6)
@@ -119,13 +105,10 @@ def test_predict_streams_rows_in_order(name, on, model, monkeypatch):
 
 def test_kept_text_cannot_become_a_formula(on):
     cells = ["=1+1", " @SUM(A1)", "+a", "-2+3", "a;=b", "-2.5", "007", "plain"]
-    NEW[:8].with_columns(pl.Series("=note", cells), pl.lit("=a").alias("^.*$")).write_csv(
-        "notes.csv"
-    )
-    assert (
-        on("predict", "--output", "out.csv", "--keep", "[=note,^.*$]", table="notes.csv").status
-        == 0
-    )
+    notes = NEW[:8].with_columns(pl.Series("=note", cells), pl.lit("=a").alias("^.*$"))
+    notes.write_csv("notes.csv")
+    words = ["--output", "out.csv", "--keep", "[=note,^.*$]"]
+    assert on("predict", *words, table="notes.csv").status == 0
     result = pl.read_csv("out.csv", infer_schema=False)
     assert result.columns == ["'=note", "^.*$", "lower", "median", "upper"]
     expected = ["'=1+1", "'@SUM(A1)", "'+a", "'-2+3", "a;'=b", *cells[5:]]
@@ -147,7 +130,8 @@ def test_calibrate_changes_the_method_and_sets_get_a_line_per_piece(on, cli, tra
     assert (model.hparams.method, model.hparams.alpha) == ("cir_set", 0.3)
     words = ["--ckpt_path", "s.ckpt", "--data.path", trained / "new.csv"]
     assert cli("predict", *words, "--output", "out.csv", "--keep", "[area]").status == 0
-    result, sets = pl.read_csv("out.csv"), model.predict_set(NEW)
+    result = pl.read_csv("out.csv")
+    sets = model.predict_set(NEW)
     assert result["row"].to_list() == [i for i, pieces in enumerate(sets) for _ in pieces]
     assert result["area"].equals(NEW["area"].gather(result["row"]))
     np.testing.assert_array_equal(bounds("out.csv"), torch.cat(sets))
@@ -163,12 +147,13 @@ def test_calibrating_on_the_training_file_uses_only_its_held_out_rows(on, traine
 
 
 def test_the_report_is_printed_written_and_logged_on_request(on, model):
-    result, ours = on("test", "--output", "report.json"), model.predict_interval(NEW)
+    result = on("test", "--output", "report.json")
+    intervals = model.predict_interval(NEW)
     report = json.loads(Path("report.json").read_text())
     assert (result.status, result.err) == (0, "")
     assert (report["rows"], report["shifted"]) == (301, False)
-    assert report["coverage"] == int(covered(ours, NEW["price"]).sum()) / 301
-    assert report["mean_width"] == pytest.approx(float(ours.diff().mean()))
+    assert report["coverage"] == int(covered(intervals, NEW["price"]).sum()) / 301
+    assert report["mean_width"] == pytest.approx(float(intervals.diff().mean()))
     assert f"Coverage               {report['coverage']:.1%}" in result.out
     assert os.listdir() == ["report.json"]
     assert on("test", "--trainer.logger", "true").status == 0
@@ -176,7 +161,7 @@ def test_the_report_is_printed_written_and_logged_on_request(on, model):
 
 
 def test_the_flags_of_the_fit_may_be_repeated_and_the_target_renamed(on):
-    flags = ["--data.ignore", "[id]", "--data.categorical", "[zone]", "--trainer.logger", "false"]
+    flags = ["--data.ignore", "[id]", "--data.categorical", "[zone]", *NO_LOGS]
     NEW.rename({"price": "paid"}).write_csv("paid.csv")
     renamed = on("test", *flags, "--data.target", "paid", table="paid.csv")
     assert renamed == on("test", *flags, "--data.target", "price")
@@ -193,7 +178,7 @@ def test_only_parquet_keeps_a_list(on):
 def test_a_shift_is_reported_with_a_command_that_mends_it(on, cli):
     shifted = NEW.with_columns(pl.col("price") + 60)
     shifted.write_csv("it's shifted.csv")
-    result = on("test", "--trainer.logger", "false", table="it's shifted.csv")
+    result = on("test", *NO_LOGS, table="it's shifted.csv")
     assert "probably shifted" in result.err
     command = shlex.split(result.err.split("recent rows: cirlight")[1])
     assert cli(*command).status == 0

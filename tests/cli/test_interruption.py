@@ -23,11 +23,12 @@ class Signal(Callback):
             os.kill(os.getpid(), self.number)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_fit_prints_commands_that_work(number, cli):
+@pytest.mark.parametrize(("number", "logger"), [(signal.SIGINT, "true"), (signal.SIGTERM, "false")])
+def test_an_interrupted_fit_prints_commands_that_work(number, logger, cli):
     homes(500).write_csv("my homes.csv")
     callback = f"{{class_path: {__name__}.Signal, init_args: {{number: {number.value}}}}}"
     data = ["--data.path", "my homes.csv", "--data.target", "price"]
+    data += ["--trainer.logger", logger]
     result = cli("fit", *data, *SMALL, "--output", "model.ckpt", "--trainer.callbacks", callback)
     assert result.status == 128 + number
     assert not Path("model.ckpt").exists()
@@ -37,26 +38,16 @@ def test_an_interrupted_fit_prints_commands_that_work(number, cli):
     assert len(CIRRegressor.load_from_checkpoint(calibrate[-1]).head.calibration.scores) == 100
     refused = cli(*resume, "--model.dropout", 0.3)
     assert "--model.dropout is 0.3, but" in refused.err
-    assert (
-        cli(
-            "fit",
-            *data,
-            *resume[-2:],
-            "--trainer.max_epochs",
-            2,
-            "--model.alpha",
-            0.2,
-            "--output",
-            "b.ckpt",
-        ).status
-        == 0
-    )
+
+    another_alpha = ["--trainer.max_epochs", 2, "--model.alpha", 0.2, "--output", "b.ckpt"]
+    assert cli("fit", *data, "--ckpt_path", resume[-1], *another_alpha).status == 0
     assert CIRRegressor.load_from_checkpoint("b.ckpt").head.alpha == 0.2
+
     result = cli(*resume)
-    assert (result.status, "Warning" in result.err) == (0, False)
-    assert (
-        CIRRegressor.load_from_checkpoint("model.ckpt").predict_interval(homes(2)).isfinite().all()
-    )
+    assert result.status == 0
+    assert "Warning" not in result.err
+    resumed = CIRRegressor.load_from_checkpoint("model.ckpt")
+    assert resumed.predict_interval(homes(2)).isfinite().all()
 
 
 @pytest.mark.parametrize("redirect", [redirect_stdout, redirect_stderr])
@@ -65,6 +56,7 @@ def test_a_fit_goes_on_when_its_reader_has_left(redirect):
     reading, writing = os.pipe()
     os.close(reading)
     words = ["fit", "--data.path", "homes.csv", "--data.target", "price", *map(str, SMALL)]
+    words += ["--trainer.logger", "false"]
     with open(writing, "w") as pipe, redirect(pipe):
         main([*words, "--trainer.enable_progress_bar", "true", "--output", "model.ckpt"])
     assert CIRRegressor.load_from_checkpoint("model.ckpt").head.alpha == 0.1

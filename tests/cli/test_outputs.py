@@ -24,14 +24,14 @@ def on_new(trained):
 def test_one_side_and_probabilities(on_new, model, trained, cli):
     words = ["predict", *on_new, "--output", "o.csv"]
     assert cli(*words, "--side", "upper", "--above", "[200,300.5]").status == 0
-    found, new = pl.read_csv("o.csv"), pl.read_csv(trained / "new.csv")
-    assert found.columns == ["median", "upper", "above_200", "above_300.5"]
-    np.testing.assert_allclose(
-        found["upper"], model.predict_interval(new, side="upper")[:, 1], 1e-6
-    )
-    np.testing.assert_allclose(found["above_200"], model.predict_probability(new, 200), 1e-6)
-    assert 0.85 < (new["price"] <= found["upper"]).mean() < 0.95
-    assert ((found["above_300.5"] - (new["price"] > 300.5)) ** 2).mean() < 0.05
+    written = pl.read_csv("o.csv")
+    new = pl.read_csv(trained / "new.csv")
+    assert written.columns == ["median", "upper", "above_200", "above_300.5"]
+    upper = model.predict_interval(new, side="upper")[:, 1]
+    np.testing.assert_allclose(written["upper"], upper, 1e-6)
+    np.testing.assert_allclose(written["above_200"], model.predict_probability(new, 200), 1e-6)
+    assert 0.85 < (new["price"] <= written["upper"]).mean() < 0.95
+    assert ((written["above_300.5"] - (new["price"] > 300.5)) ** 2).mean() < 0.05
     assert cli(*words, "--side", "lower", "--alpha", "[0.1,0.2]").status == 0
     assert pl.read_csv("o.csv").columns == ["lower_90", "lower_80", "median"]
 
@@ -50,34 +50,37 @@ def test_the_first_format_needs_calibrate_for_sides_and_can_be_inspected(cli):
 
 def test_inspect(trained, cli):
     result = cli("inspect", "--ckpt_path", trained / "model.ckpt", "--output", "m.json")
-    found = json.loads(Path("m.json").read_text())
-    assert found["rows"] == {"training": 900, "validation": 150, "calibration": 300, "test": 150}
-    assert (found["target"], found["ignored"], found["alpha"]) == ("price", ["id"], 0.1)
-    assert found["held_out"]["mean_width"] < found["held_out"]["constant_width"] / 3
-    assert [column["column"] for column in found["importance"][:2]] == ["area", "town"]
-    assert max(found["importance"], key=lambda column: column["width"])["column"] == "town"
+    facts = json.loads(Path("m.json").read_text())
+    assert facts["rows"] == {"training": 900, "validation": 150, "calibration": 300, "test": 150}
+    assert (facts["target"], facts["ignored"], facts["alpha"]) == ("price", ["id"], 0.1)
+    assert facts["held_out"]["mean_width"] < facts["held_out"]["constant_width"] / 3
+    assert [column["column"] for column in facts["importance"][:2]] == ["area", "town"]
+    assert max(facts["importance"], key=lambda column: column["width"])["column"] == "town"
     assert re.search(r"town +\d+% +\d+% +3 categories: 'Köln'", result.out)
 
 
 def test_the_page_stands_alone_and_names_stay_text(cli):
-    name, town = "<script>alert(1)</script>", '"><img src=x onerror=alert(1)>'
+    name = "<script>alert(1)</script>"
+    town = '"><img src=x onerror=alert(1)>'
     frames = [
         homes(500, seed).with_columns(pl.col("town").replace("York", town)).rename({"price": name})
         for seed in (0, 1)
     ]
     fit(frames[0], name, data={"ignore": "id"}, group_by="town", output="m.ckpt")
     frames[1].with_columns(pl.col("area") * 5).write_csv("<b>.csv")
-    assert (
-        cli("test", "--ckpt_path", "m.ckpt", "--data.path", "<b>.csv", "--output", "r.html").status
-        == 0
-    )
+    words = ["--ckpt_path", "m.ckpt", "--data.path", "<b>.csv", "--output", "r.html"]
+    assert cli("test", *words).status == 0
 
-    tags, texts, parser = [], [], HTMLParser()
+    tags = []
+    texts = []
+    parser = HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.handle_data = texts.append
     parser.feed(Path("r.html").read_text("utf-8"))
     assert not {tag for tag, _ in tags} & {"script", "link", "iframe", "a"}
-    assert [found["src"][:11] for tag, found in tags if tag == "img"] == ["data:image/"] * 4
+    assert [attributes["src"][:11] for tag, attributes in tags if tag == "img"] == [
+        "data:image/"
+    ] * 4
     text = " ".join(texts)
     for expected in (name, town, "<b>.csv", "The intervals fall short", "unlike the training rows"):
         assert expected in text
@@ -86,7 +89,8 @@ def test_the_page_stands_alone_and_names_stay_text(cli):
 def two_kinds(rows, seed):
     """No column tells the kinds apart, and only one of them counts."""
     random = np.random.default_rng(seed)
-    a, counts = random.uniform(size=rows), random.random(rows) < 0.3
+    a = random.uniform(size=rows)
+    counts = random.random(rows) < 0.3
     y = a + np.where(counts, 5, 0) + random.normal(size=rows) / 4
     return pl.DataFrame({"a": a, "w": np.where(counts, 1.0, 0.001), "y": y})
 
@@ -124,7 +128,6 @@ def test_weights_count_in_training_calibration_and_the_report(cli, notes):
     ],
 )
 def test_bad_weights(weight, settings, message):
+    table = two_kinds(99, 0).with_columns(w=weight)
     with pytest.raises(InputError, match=message):
-        TabularDataModule(
-            two_kinds(99, 0).with_columns(w=weight), "y", weight="w", **settings
-        ).setup()
+        TabularDataModule(table, "y", weight="w", **settings).setup()

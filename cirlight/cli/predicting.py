@@ -1,0 +1,125 @@
+"""What `predict` and `forecast` do. Neither needs Lightning, which takes seconds to import."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import polars as pl
+
+from cirlight.cli import console, output
+from cirlight.cli.options import Flags
+from cirlight.conformal.head import typed_alpha
+from cirlight.data.reader import Reader
+from cirlight.errors import InputError, note, percent
+from cirlight.io.dialect import Dialect
+from cirlight.model.base import FittedModel
+from cirlight.model.output_columns import OutputColumns
+from cirlight.model.prediction import IntervalRequest, Map, Query
+from cirlight.timeseries import forecasting
+
+
+class Process(NamedTuple):
+    """This process's place in a run. The defaults are those of a run that has no other.
+
+    Attributes:
+        is_first: Whether it is the one that writes.
+        shows_progress: Whether it draws a bar.
+        share: Like `map`, but it may share the work with the other processes.
+    """
+
+    is_first: bool = True
+    shows_progress: bool = True
+    share: Map = map
+
+
+def predict(model: FittedModel, reader: Reader, flags: Flags, process: Process) -> None:
+    """Write the lines for each row of the table, a block at a time."""
+    path = flags["output"]
+    alphas = _alphas(model, flags)
+    columns = _columns(model, flags, alphas)
+    checks = model.checks()
+    query = _query(model, columns, alphas, flags["lead"])
+    keep = _kept_names(reader, flags["keep"], columns)
+    bar = console.row_bar(reader.table.length, "Predicting", process.shows_progress)
+    rows = 0
+
+    def frames() -> Iterator[pl.DataFrame]:
+        nonlocal rows
+        for block in model.predict_blocks(reader, query, keep, process.share):
+            unusual = checks.add(block.x)
+            output.check_kept(block.kept, path)
+            yield columns.frame(block.kept, block.prediction, first_row=rows, unusual=unusual)
+            rows += len(block.x)
+            bar.update(len(block.x))
+
+    with bar:
+        if process.is_first:
+            output.write_table(frames(), path)
+        else:
+            for _ in frames():  # the first process waits for this one's share
+                pass
+    checks.warn(alphas)
+    coverages = ", ".join(f"{percent(1 - alpha)}%" for alpha in alphas)
+    note(f"Wrote {coverages} {_what_is_written(columns)} for {rows:,} rows to {path}")
+
+
+def forecast(
+    model: FittedModel, table: str | None, dialect: Dialect, flags: Flags, process: Process
+) -> None:
+    """Write the next steps of each series. `table` has later targets, and future values."""
+    path = flags["output"]
+    alphas = _alphas(model, flags)
+    columns = _columns(model, flags, alphas)
+    steps, prediction = forecasting.forecast(model, table, alphas, columns.side, dialect)
+    if process.is_first:
+        output.write_table([columns.frame(steps, prediction)], path)
+        note(f"Wrote a forecast of {len(steps):,} rows to {path}")
+
+
+def _alphas(model: FittedModel, flags: Flags) -> list[float]:
+    """Those of --alpha, each once, or else the model's."""
+    given = flags["alpha"]
+    if given is None or given == []:
+        return [model.head.alpha]
+    if isinstance(given, list):
+        return list(dict.fromkeys(typed_alpha(alpha) for alpha in given))
+    return [typed_alpha(given)]
+
+
+def _columns(model: FittedModel, flags: Flags, alphas: list[float]) -> OutputColumns:
+    """The columns that the flags ask for. `forecast` lacks some of the flags of `predict`."""
+    has_alpha_list = isinstance(flags["alpha"], list) and len(flags["alpha"]) > 0
+    return OutputColumns(
+        alphas=alphas if has_alpha_list else None,
+        sets=model.head.method == "cir_set" and flags["side"] is None,
+        side=flags["side"],
+        above=list(dict.fromkeys(float(value) for value in flags.get("above", []))),
+        mark_unusual=flags.get("mark_unusual", False),
+    )
+
+
+def _query(
+    model: FittedModel, columns: OutputColumns, alphas: list[float], lead: int | None
+) -> Query:
+    """What to ask the model for. What it cannot give is refused here, before any row is read."""
+    head = model.head.of_side(columns.side)
+    model.check_lead(lead)
+    if columns.above:
+        model.check_probabilities()
+    requests = [IntervalRequest(head, alpha) for alpha in alphas]
+    # The columns take all bounds in the shape of sets: an interval is a set of one piece.
+    return Query(requests, sets=True, above=columns.above, lead=lead)
+
+
+def _kept_names(reader: Reader, keep: list[str | int], columns: OutputColumns) -> list[str]:
+    """The columns of --keep, each once and as the table spells it."""
+    names = list(dict.fromkeys(reader.table.require(name, "--keep") for name in keep))
+    clashes = set(names) & set(columns.names)
+    if clashes:
+        raise InputError(f"--keep names {min(clashes)!r}, which predict also writes. Rename it.")
+    return names
+
+
+def _what_is_written(columns: OutputColumns) -> str:
+    if columns.side:
+        return f"{columns.side} bounds"
+    return "sets" if columns.sets else "intervals"
