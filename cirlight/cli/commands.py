@@ -1,137 +1,181 @@
-"""What the commands on a stored model do, in each process of a run."""
+"""What the commands on a stored model do: every command but `fit`."""
 
-import json
-import math
 import os
-from collections.abc import Iterator
+from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 from lightning.pytorch import Trainer
-from torch import Tensor
 
-from cirlight.cli import prediction
-from cirlight.cli.console import overheard, row_bar
-from cirlight.cli.prediction import Process, Request
-from cirlight.common.files import replacing
-from cirlight.data.held_out import rows_to_test
+from cirlight import checkpoint
+from cirlight.cli import console, output, predicting
+from cirlight.cli.options import Flags
+from cirlight.common import shell
+from cirlight.conformal.head import typed_alpha
 from cirlight.errors import note, warn
 from cirlight.evaluation import inspection
-from cirlight.evaluation.assessment import assess, assess_walk
-from cirlight.evaluation.report import Report
 from cirlight.evaluation.text import render, summary, warn_of_drift
-from cirlight.timeseries import forecasting, ordered
-from cirlight.timeseries.backtest import check_lead
-from cirlight.timeseries.timeline import Timeline
-from cirlight.training import board, calibration
-from cirlight.training.batches import Batches
+from cirlight.io.dialect import Dialect
+from cirlight.model.base import FittedModel
+from cirlight.training import board
+from cirlight.training.calibration import recalibrate
 from cirlight.training.datamodule import TabularDataModule
-from cirlight.training.processes import shared_map
+from cirlight.training.processes import run_everywhere, shared_map
 from cirlight.training.regressor import CIRRegressor
+from cirlight.training.testing import assess_table
+
+# These also take the checkpoint of a fit that did not end, which is not calibrated.
+_TAKE_UNFINISHED_FITS = ("calibrate", "inspect")
+# For these, --alpha and --method change the model itself. `predict` only asks it for other alphas.
+_RECONFIGURE = ("test", "calibrate", "update", "export")
 
 
-def predict(
-    module: CIRRegressor, data: TabularDataModule, request: Request, trainer: Trainer
-) -> None:
-    model = module.model.to(trainer.strategy.root_device)
-    prediction.predict(model, data.reader(labelled=False), request, _process(trainer))
+class Job(NamedTuple):
+    """What a command works on."""
+
+    module: CIRRegressor
+    data: TabularDataModule
+    flags: Flags
 
 
-def forecast(
-    module: CIRRegressor, data: TabularDataModule, request: Request, trainer: Trainer
-) -> None:
-    model = module.model.to(trainer.strategy.root_device)
-    prediction.forecast(model, data.path, data.dialect, request, _process(trainer))
+def load(command: str, path: str) -> CIRRegressor:
+    """The checkpoint's model, as this command needs it."""
+    module = CIRRegressor.load_from_checkpoint(path)
+    if command not in _TAKE_UNFINISHED_FITS:
+        module.model.require_calibration()
+        return module
+    # A fit that did not end keeps its best weights in the state of this callback.
+    best = checkpoint.load(path).get("callbacks", {}).get("CIRCalibration")
+    if best:
+        with checkpoint.damaged(path):
+            module.load_state_dict(best["weights"])
+    return module
 
 
-def test(
-    module: CIRRegressor,
-    data: TabularDataModule,
-    output: str | None,
-    remedy: str,
-    lead: int | None,
-    trainer: Trainer,
-) -> None:
-    model, reader = module.model.to(trainer.strategy.root_device), data.reader(labelled=True)
+def run(command: str, job: Job, trainer: Trainer | None) -> None:
+    """A command that reads a table has a trainer, and runs in each process that it launches."""
+    if command in _RECONFIGURE:
+        _reconfigure(job.module.model, job.flags)
+    if trainer is None:
+        _WITHOUT_TRAINER[command](job)
+    else:
+        run_everywhere(trainer, partial(_WITH_TRAINER[command], job))
 
-    def batches() -> Iterator[tuple[Tensor, Tensor]]:
-        for x, y in rows_to_test(reader, data.fingerprints, whole=True):
-            yield from Batches(x, y)
-            bar.update(len(y))
 
-    def assessed() -> Report:
-        if model.schema.time is not None:
-            found = Timeline.read(reader, model.history)
-            return assess_walk(model, *ordered.rows_to_test(found, data.fingerprints), lead)
-        return assess(model, batches(), partial(shared_map, trainer))
+def predict(job: Job, trainer: Trainer) -> None:
+    model = job.module.model.to(trainer.strategy.root_device)
+    predicting.predict(model, job.data.reader(labelled=False), job.flags, _process(trainer))
 
-    check_lead(model, lead)
-    shown = trainer.is_global_zero and _process(trainer).progress
-    with row_bar(reader.table.length, "Testing", shown) as bar, overheard() as said:
-        report = assessed()
+
+def forecast(job: Job, trainer: Trainer) -> None:
+    model = job.module.model.to(trainer.strategy.root_device)
+    predicting.forecast(model, job.data.path, job.data.dialect, job.flags, _process(trainer))
+
+
+def test(job: Job, trainer: Trainer) -> None:
+    model = job.module.model.to(trainer.strategy.root_device)
+    reader = job.data.reader(labelled=True)
+    lead = job.flags["lead"]
+    model.check_lead(lead)  # before a bar is drawn
+    bar = console.row_bar(reader.table.length, "Testing", _process(trainer).shows_progress)
+    with bar, console.recorded_warnings() as warnings:
+        report = assess_table(model, job.data, reader, lead, trainer, on_rows=bar.update)
     if not trainer.is_global_zero:
         return
+
     figures = report.figures()
     note(render(figures))
     warn_of_drift(figures)
     if figures["shifted"]:
-        warn(
-            "Coverage is lower than chance explains, so the data has probably shifted since "
-            f"calibration. Calibrate on recent rows: {remedy}"
-        )
-    if output is not None:
-        if output.lower().endswith((".html", ".htm")):
+        _warn_of_shift(job)
+
+    path = job.flags["output"]
+    if path is not None:
+        if path.lower().endswith((".html", ".htm")):
             from cirlight.evaluation import page, plots  # matplotlib takes a while to import
 
-            names = model.schema.target.name, os.path.basename(reader.table.name)
-            _write(output, page.page(figures, plots.of_report(model, report, "test"), *names, said))
+            pictures = plots.of_report(model.table_model, report, "test")
+            source = os.path.basename(reader.table.name)
+            html = page.page(figures, pictures, model.schema.target.name, source, warnings)
+            output.write_text(html, path)
         else:
-            _write(output, json.dumps(_strict(figures), indent=2) + "\n")
-        note(f"\nWrote the report to {output}")
-    board.log_results(trainer, model, module.hparams, figures)
-    board.log_pictures(trainer, model, report, "test")
+            output.write_json(figures, path)
+        note(f"\nWrote the report to {path}")
+    board.log_results(trainer, model.table_model, job.module.hparams, figures)
+    board.log_pictures(trainer, model.table_model, report, "test")
 
 
-def calibrate(module: CIRRegressor, data: TabularDataModule, output: str, trainer: Trainer) -> None:
-    model = module.model
-    if timed := model.schema.time is not None:
-        model.history, examples = data.later_examples()
-    batches = Batches(*examples) if timed else data.calibration_dataloader()
-    calibration.calibrate(trainer, module, batches)
+def calibrate(job: Job, trainer: Trainer) -> None:
+    recalibrate(trainer, job.module, job.data)
     if trainer.is_global_zero:
+        model = job.module.model
         model.checks().warn()
-        module.save(output)
-        note(f"{summary(module.head, {}, timed)}\nCheckpoint: {output}")
+        job.module.save(job.flags["output"])
+        note(f"{summary(model)}\nCheckpoint: {job.flags['output']}")
 
 
-def update(module: CIRRegressor, data: TabularDataModule, output: str, trainer: Trainer) -> None:
-    forecasting.update(module.model.to(trainer.strategy.root_device), data.reader(labelled=True))
+def update(job: Job, trainer: Trainer) -> None:
+    model = job.module.model.to(trainer.strategy.root_device)
+    model.update(job.data.reader(labelled=True))
     if trainer.is_global_zero:
-        module.cpu().save(output)
-        note(f"Checkpoint: {output}")
+        job.module.cpu().save(job.flags["output"])
+        note(f"Checkpoint: {job.flags['output']}")
 
 
-def inspect(module: CIRRegressor, output: str | None) -> None:
-    found = inspection.facts(module.model)
-    note(inspection.render(found))
-    if output is not None:
-        _write(output, json.dumps(_strict(found), indent=2) + "\n")
+def inspect(job: Job) -> None:
+    facts = inspection.facts(job.module.model)
+    note(inspection.render(facts))
+    if job.flags["output"] is not None:
+        output.write_json(facts, job.flags["output"])
 
 
-def _write(path: str, text: str) -> None:
-    with replacing(path) as unfinished:
-        unfinished.write_text(text, "utf-8", "replace")
+def export(job: Job) -> None:
+    from cirlight.model.export import export as write_program  # no other command needs it
+
+    write_program(job.module.model.exportable(), job.flags["output"])
 
 
-def _process(trainer: Trainer) -> Process:
-    shown = trainer.progress_bar_callback is not None
-    return Process(trainer.is_global_zero, shown, partial(shared_map, trainer))
+_WITH_TRAINER = {
+    "predict": predict,
+    "forecast": forecast,
+    "test": test,
+    "calibrate": calibrate,
+    "update": update,
+}
+_WITHOUT_TRAINER = {"inspect": inspect, "export": export}
 
 
-def _strict(value: Any) -> Any:
-    """JSON has no infinity and no NaN: they become null."""
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def dialect_flags(dialect: Dialect) -> list[str]:
+    """The flags that said how a table is written, for a command that reads it again."""
+    settings = asdict(dialect)
+    settings["missing"] = shell.listed(dialect.missing) if dialect.missing else None
+    words = []
+    for key, value in settings.items():
+        if value is not None:
+            words += [f"--data.{key}", str(value)]
+    return words
+
+
+def _reconfigure(model: FittedModel, flags: Flags) -> None:
+    """Apply --alpha and --method, where the command has them and they are given."""
+    head = model.head
+    alpha = head.alpha if flags.get("alpha") is None else typed_alpha(flags["alpha"])
+    method = flags.get("method") or head.method
+    model.table_model.configure(alpha, method, head.confidence)
+
+
+def _warn_of_shift(job: Job) -> None:
+    flags = dialect_flags(job.data.dialect)
+    remedy = shell.calibrate_command(job.flags["ckpt_path"], job.data.path, flags)
+    warn(
+        "Coverage is lower than chance explains, so the data has probably shifted since "
+        f"calibration. Calibrate on recent rows: {remedy}"
+    )
+
+
+def _process(trainer: Trainer) -> predicting.Process:
+    return predicting.Process(
+        is_first=trainer.is_global_zero,
+        shows_progress=trainer.is_global_zero and trainer.progress_bar_callback is not None,
+        share=partial(shared_map, trainer),
+    )
