@@ -14,7 +14,7 @@ from benchmarks import runs, tables
 from benchmarks.methods import Held, methods
 from cirlight import CIRRegressor, TabularDataModule
 from cirlight.conformal.scores import Threshold
-from cirlight.conformal.windows import Windows
+from cirlight.conformal.families.windows import Windows
 from cirlight.evaluation.assessment import assess
 from cirlight.evaluation.plots import BAND, HIT, MISS, fan, intervals
 
@@ -79,7 +79,7 @@ def main() -> None:
     windows().savefig(folder / "windows.png")
     model, data = CIRRegressor(), tables.generated(5000, 0, test=600)
     runs.fit(model, data, 0)
-    sample = assess(model.model, data.test_dataloader()).sample
+    sample = assess(model.table_model, data.test_dataloader()).sample
     assert sample is not None
     intervals(sample, model.model.schema, 0.9, "test").savefig(folder / "intervals.png", dpi=110)
 

@@ -19,6 +19,7 @@ from benchmarks import peers, runs, tables
 from cirlight import CIRRegressor, ConformalHead, TabularDataModule
 from cirlight.evaluation.metrics import covered, interval_scores, widths
 from cirlight.evaluation.report import by_width
+from cirlight.model.prediction import IntervalRequest
 
 QUICK = ("synthetic", "energy", "insurance", "airfoil", "communities", "abalone", "power_plant")
 # The recipe was not tuned on these.
@@ -47,13 +48,15 @@ def merit(bounds: Tensor, equal: Tensor, median: Tensor, y: Tensor, seconds: flo
 
 
 def with_cirlight(data: TabularDataModule, seed: int) -> runs.Figures:
-    seconds = runs.fit(model := CIRRegressor(), data, seed)
-    test, fitted = data.test_dataloader(), model.model
-    median, [bounds] = fitted.predict(test.x, [(model.head, 0.1)])
-    edges = fitted.edges(test.x)
-    own = ConformalHead().calibrate(edges, test.y)
-    equal = fitted.bounds(own, edges, own.calibration.threshold(0.1, None), sets=False)
-    return merit(bounds, equal, median, test.y, seconds)
+    module = CIRRegressor()
+    seconds = runs.fit(module, data, seed)
+    model = module.table_model
+    test = data.table.sets["test"]
+    prediction = model.predict(test.x, [IntervalRequest(model.head, 0.1)])
+    edges = model.edges(test.x)
+    on_test = ConformalHead().calibrate(edges, test.y)
+    equal = model.bounds(on_test, edges, on_test.calibration.threshold(0.1, None), sets=False)
+    return merit(prediction.bounds[0], equal, prediction.median, test.y, seconds)
 
 
 def with_peer(peer: Callable, data: TabularDataModule, seed: int) -> runs.Figures:

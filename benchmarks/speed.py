@@ -4,7 +4,6 @@ python -m benchmarks.speed [kernel] [model] [backtest] [startup] [busy]
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,6 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import polars as pl
@@ -23,7 +21,8 @@ from torch import Tensor
 from benchmarks import runs
 from cirlight import CIRRegressor, ConformalHead, TabularDataModule
 from cirlight.__main__ import main as command
-from cirlight.model.interval_model import full_precision
+from cirlight.common.batch import Batch
+from cirlight.model.precision import full_precision
 from cirlight.nn.quantiles import levels
 
 Rows = list[list[Any]]
@@ -52,19 +51,16 @@ def problem(rows: int) -> tuple[Tensor, Tensor]:
 
 def kernel(rows: int) -> Rows:
     edges, y = problem(rows)
-    head, found = ConformalHead().calibrate(edges, y), []
+    head = ConformalHead().calibrate(edges, y)
     works = {
         "read": lambda: edges.sum(1),
         "Intervals": lambda: head.interval(edges),
         "Intervals at α = 0.5, far from the anchor": lambda: head.interval(edges, 0.5),
         "Calibration": lambda: ConformalHead().calibrate(edges, y),
     }
-    for name, allowed in (("compiled", "1"), ("torch alone", "0")):
-        with mock.patch.dict(os.environ, CIRLIGHT_COMPILE=allowed):
-            seconds = fastest(works, rounds=5)
-        read = seconds.pop("read")
-        found += [[f"{what}, {name}", s, s / read, "one read"] for what, s in seconds.items()]
-    return found
+    seconds = fastest(works, rounds=5)
+    read = seconds.pop("read")
+    return [[what, s, s / read, "one read"] for what, s in seconds.items()]
 
 
 def table(rows: int, seed: int = 0, columns: int = 9) -> pl.DataFrame:
@@ -88,7 +84,7 @@ def model(rows: int) -> Rows:
     def forward(x: Tensor) -> None:
         with full_precision(x.device):
             for block in x.split(4096):
-                module.network(block)
+                module.network(Batch(block))
 
     one = {"tensor": x[:1], "dict": record, "polars frame": new[:1]}
     works = {name: partial(module.predict_interval, row) for name, row in one.items()}

@@ -1,3 +1,4 @@
+import io
 import pickle
 import random
 from pathlib import Path
@@ -71,6 +72,40 @@ def test_it_pickles_saves_and_matches_by_name(cli):
     assert estimator.predict_probability(X, above=upper[:, 1]).max() < 0.15
     with pytest.raises(InputError, match="several columns"):
         estimator.fit(X, HOMES[["price", "area"]])
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_load_is_the_reverse_of_save(named):
+    rows = X if named else X[["area", "zone"]].to_numpy()
+    settings = {"alpha": np.float64(0.2), "categorical": ("zone",) if named else np.array([1])}
+    estimator = clone(QUICK).set_params(**settings).fit(rows, Y, np.ones(400))
+    estimator.save("m.ckpt")
+    loaded = IntervalRegressor.load("m.ckpt")
+    assert np.array_equal(loaded.predict_interval(rows), estimator.predict_interval(rows))
+    assert loaded.n_features_in_ == rows.shape[1]
+    assert list(getattr(loaded, "feature_names_in_", [])) == (list(X) if named else [])
+    refitted = clone(loaded).fit(rows, Y, np.ones(400))
+    assert np.array_equal(refitted.predict_interval(rows), estimator.predict_interval(rows))
+
+
+def test_load_opens_the_checkpoint_of_any_fit_without_a_horizon(trained, model, forecaster):
+    estimator, rows = IntervalRegressor.load(trained / "model.ckpt"), homes(20, seed=1)
+    assert np.array_equal(estimator.predict_interval(rows), model.predict_interval(rows))
+    assert (estimator.ignore, estimator.categorical) == (["id"], ["zone"])
+    with pytest.raises(InputError, match="horizon.*CIRRegressor.load_from_checkpoint"):
+        IntervalRegressor.load(forecaster)
+
+
+def test_a_pickle_names_no_private_class(trained):
+    named = set()
+
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Listing(io.BytesIO(pickle.dumps(IntervalRegressor.load(trained / "model.ckpt")))).load()
+    assert {name for name in named if "numpy" not in name} == {"cirlight.sklearn.IntervalRegressor"}
 
 
 def test_it_works_in_pipelines_and_searches():

@@ -5,9 +5,6 @@ import torch
 
 from cirlight import ConformalHead
 from cirlight.evaluation.metrics import covered
-from cirlight.nn.encoding import ColumnKinds
-from cirlight.nn.ensemble import Ensemble
-from cirlight.nn.tuning import settle
 from tests.support import fit
 
 
@@ -18,7 +15,7 @@ def line(rows, seed=0):
 
 
 @pytest.mark.parametrize(("wild", "every"), [(1e9, 100), (-9999, 40), (1e35, 500)])
-def test_wild_targets_are_pointed_out_and_set_no_width(wild, every, notes):
+def test_outlying_targets_are_pointed_out_and_set_no_width(wild, every, notes):
     frame = line(1500).with_columns(y=pl.when(pl.row_index() % every > 0).then("y").otherwise(wild))
     model, new = fit(frame, "y", epochs=15)[0], line(1000, 1)
     bounds = model.predict_interval(new)
@@ -71,20 +68,3 @@ def test_a_model_that_gives_only_points_is_a_column():
     bounds = fit(frame(1000, 0), "y", epochs=15)[0].predict_interval(new)
     assert covered(bounds, new["y"].to_torch()).float().mean() > 0.86
     assert bounds.diff().mean() < 1.25 * 3.29 * 3  # what the noise alone takes
-
-
-def test_rows_that_are_missed_too_often_get_wider_edges():
-    """The network is untrained, so it knows the rows' order by spread and nothing else."""
-    x = torch.rand(3000, 1)
-    network = Ensemble.new(x, torch.randn(3000), ColumnKinds([0], [], {}), 8, 100).requires_grad_(
-        False
-    )
-    order = network(x).diff().sum(1).argsort().argsort()
-    y = torch.randn(3000) * (0.85 + 0.3 * order / 3000)
-
-    def missed(edges):
-        return ~covered(ConformalHead().calibrate(edges, y).interval(edges), y)
-
-    before = missed(network(x))[order > 2000].float().mean()
-    settle(network, x, y, missed)
-    assert before > 0.125 > missed(network(x))[order > 2000].float().mean()

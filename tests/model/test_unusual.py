@@ -8,7 +8,8 @@ from lightning.pytorch import Trainer
 
 from cirlight import CirlightWarning, CIRRegressor, TabularDataModule
 from cirlight.data.schema import Schema
-from cirlight.model.ranges import Ranges, UnusualRows
+from cirlight.model.ranges import Ranges
+from cirlight.model.unusual import UnusualRows
 from tests.support import QUIET, ROOT, fit, homes
 
 

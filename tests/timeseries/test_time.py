@@ -15,7 +15,7 @@ from lightning.pytorch import Trainer
 
 from cirlight import CirlightWarning, CIRRegressor, InputError, TabularDataModule
 from cirlight.evaluation.metrics import covered
-from cirlight.timeseries import backtest as walking
+from cirlight.model import updates
 from tests.support import QUIET, SHOPS, SMALL, START, fit, sales
 
 SALES = {"time": "day", "series": "shop", "horizon": 4}
@@ -98,15 +98,15 @@ def test_no_target_changes_an_interval_at_its_time_without_a_horizon():
     assert not ours[153:162].equal(theirs[153:162])
 
 
-def test_the_order_of_the_rows_and_the_size_of_a_stretch_make_no_difference(shops, monkeypatch):
+def test_the_order_of_the_rows_and_the_size_of_a_block_make_no_difference(shops, monkeypatch):
     later, before = days(300, 400), shops.state_dict()
     expected, order = shops.predict_interval(later, lead=2), torch.randperm(len(later))
-    monkeypatch.setattr(walking, "STRETCH_ROWS", 40)
+    monkeypatch.setattr(updates, "HELD_ROWS", 40)
     assert shops.predict_interval(later[order.numpy()], lead=2).equal(expected[order])
     torch.testing.assert_close(shops.state_dict(), before, rtol=0, atol=0)
 
 
-def test_updating_in_turn_equals_updating_at_once_and_walking(stored):
+def test_updating_in_turn_equals_updating_at_once_and_a_backtest(stored):
     turn, once, still = (CIRRegressor.load_from_checkpoint(stored) for _ in range(3))
     turn.update(days(300, 350)).save("turn.ckpt")
     turn = CIRRegressor.load_from_checkpoint("turn.ckpt").update(days(350, 480))
@@ -129,9 +129,9 @@ def test_a_forecast_is_the_backtest_of_each_lead(shops, stored, cli):
         ("West End", START + dt.timedelta(329 + i), i) for i in (1, 2, 3, 4)
     ]
     for lead in (1, 4):
-        walked = shops.predict_interval(days(300, 330 + lead), lead=lead)[-3:]
+        backtested = shops.predict_interval(days(300, 330 + lead), lead=lead)[-3:]
         own = forecast.filter(pl.col("lead") == lead).select("lower", "upper").to_torch()
-        assert sorted(own.tolist()) == sorted(walked.tolist())
+        assert sorted(own.tolist()) == sorted(backtested.tolist())
 
     given.write_csv("given.csv")
     words = ["forecast", "--ckpt_path", stored, "--output", "f.csv"]
@@ -154,7 +154,7 @@ def test_a_new_series_a_long_hole_and_missing_targets(shops):
     assert bounds[new][-40:].diff().mean() < 60  # it sells about 110
 
 
-def test_the_commands_walk_and_update(stored, shops, cli):
+def test_the_commands_backtest_and_update(stored, shops, cli):
     days(280, 400).write_csv("later.csv")
     words = ["--ckpt_path", stored, "--data.path", "later.csv"]
     result = cli("predict", *words, "--lead", 2, "--keep", "day", "--output", "p.csv")
@@ -180,7 +180,7 @@ def test_the_commands_walk_and_update(stored, shops, cli):
     assert "horizon cannot be exported" in cli("export", *words[:2], "--output", "m.pt2").err
 
 
-def test_the_trainer_walks_too(shops):
+def test_the_trainer_backtests_too(shops):
     later = days(300, 400)
     bounds, trainer = shops.predict_interval(later), Trainer(**QUIET)
     assert torch.cat(trainer.predict(shops, TabularDataModule(later))).equal(bounds)
@@ -264,7 +264,7 @@ def test_times_written_as_numbers_or_with_an_offset(spelling):
 def test_a_cycle_is_found_without_a_calendar():
     y = np.tile([5, 0, 1, 9, 2], 60) + np.random.default_rng(0).normal(size=300) / 2
     data = TabularDataModule({"t": range(300), "y": y}, "y", time="t", horizon=1)
-    assert data.schema.past.seasons == [5]
+    assert data.table.timeline.spec.lags.seasons == [5]
 
 
 @pytest.mark.parametrize(
@@ -301,7 +301,7 @@ def test_yesterday_is_by_the_wall_clock_when_the_hour_changes(start):
     data = TabularDataModule(pd.DataFrame({"t": times, "y": times.hour}), "y", time="t", horizon=1)
     x, names = data.table.timeline.features()[48:], data.schema.names
     yesterday = x[:, names.index("(cycle of 24, 1 ago)")] * x[:, names.index("(scale)")]
-    wrong = (yesterday + x[:, names.index("(level)")]).round().numpy() != times.hour[48:]
+    wrong = (yesterday + x[:, names.index("(offset)")]).round().numpy() != times.hour[48:]
     assert wrong.sum() <= 1  # in spring, yesterday lacked an hour
 
 

@@ -7,6 +7,7 @@ import torch
 from lightning.pytorch import Trainer
 
 from cirlight import CirlightWarning, InputError, TabularDataModule
+from cirlight.data.labelled import Rows
 from cirlight.data.synthetic import synthetic
 from cirlight.training.batches import ShuffledBatches
 from tests.support import QUIET, fit, homes
@@ -52,7 +53,7 @@ def test_nothing_is_fitted_on_held_out_rows():
     torch.manual_seed(0)
     second, _ = fit(changed, "price")
     assert first.model.schema == second.model.schema
-    assert first.model.description.target == second.model.description.target
+    assert first.table_model.description.target == second.table_model.description.target
     torch.testing.assert_close(
         first.network.state_dict(), second.network.state_dict(), rtol=0, atol=0
     )
@@ -107,7 +108,7 @@ def test_a_table_that_repeats_by_nature_draws_none():
 @pytest.mark.parametrize("world", [1, 2, 3])
 def test_processes_share_each_batch(world):
     rows = torch.arange(101)
-    shares = [list(ShuffledBatches(rows, rows, 10, 0, rank, world)) for rank in range(world)]
+    shares = [list(ShuffledBatches(Rows(rows, rows), 10, 0, rank, world)) for rank in range(world)]
     assert {len(share) for share in shares} == {11}
     assert torch.cat([y for share in shares for _, y in share]).sort().values.equal(rows)
 

@@ -75,16 +75,19 @@ def test_each_command_under_ddp(cli, trained):
 
 
 SPAWNED = """
-import gc
-gc.disable()  # each of five processes starts sooner
+import gc, multiprocessing
+gc.disable()
 from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import DDPStrategy
 from cirlight import CIRCalibration, CIRRegressor, TabularDataModule
 
 if __name__ == "__main__":
+    # As with spawn, all is pickled for the processes, but torch is imported once for the four.
+    multiprocessing.set_forkserver_preload(["cirlight.training.calibration", "torch._dynamo"])
     model, data = CIRRegressor(hidden_size=8), TabularDataModule("homes.csv", "price")
     trainer = Trainer(
         callbacks=[CIRCalibration()], max_epochs=1, accelerator="cpu", devices=2,
-        strategy="ddp_spawn", logger=False, enable_progress_bar=False,
+        strategy=DDPStrategy(start_method="forkserver"), logger=False, enable_progress_bar=False,
     )
     trainer.fit(model, data)
     [figures] = trainer.test(model, data, verbose=False)
