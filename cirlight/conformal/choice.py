@@ -1,121 +1,146 @@
-"""Which of the sorted scores is the threshold: for all rows, and for each group."""
+"""Which of the sorted scores is the threshold: for all rows, and for each stratum."""
 
 import math
+from fractions import Fraction
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from cirlight.common.batch import NO_GROUP
 from cirlight.conformal import ranks
 from cirlight.conformal.scores import Scores
+from cirlight.conformal.strata import Stratum
 
-# The label of rows that belong to no known group. It never gets a threshold of its own.
-NO_GROUP = torch.iinfo(torch.int64).min
+# A sum of shares of units that falls short of its aim by this part of it has only been rounded.
+SUM_TOLERANCE = 1e-12
 
 
-class Pick(NamedTuple):
-    """A threshold's place among the scores, None if infinite, and its count of rows or units."""
+class Rank(NamedTuple):
+    """A threshold that was chosen among some of the scores.
+
+    Attributes:
+        place: Its index among all the sorted scores; None if the threshold is infinite.
+        count: How many rows it was chosen among, or how many units if there are any.
+    """
 
     place: int | None
-    among: int
+    count: int  # type: ignore[assignment]  # it hides tuple.count
 
 
-class Choice(NamedTuple):
+class Ranks(NamedTuple):
     """The thresholds at one alpha and confidence.
 
     Attributes:
         overall: That of all rows.
-        own: Those of the groups that are large enough.
-        shared: That of the other groups together.
-        widest: The place that stands in for `shared` where that is infinite.
-        pool: The places of the scores of `shared`.
+        by_stratum: Those of the strata that are large enough to have one.
+        pooled: That of the small strata together, which new strata get too.
+        pool: The places of the small strata's scores, in increasing order.
+        widest: The place that stands in for `pooled` where that is infinite.
     """
 
-    overall: Pick
-    own: dict[int, Pick]
-    shared: Pick
-    widest: int
+    overall: Rank
+    by_stratum: dict[Stratum, Rank]
+    pooled: Rank
     pool: Tensor
+    widest: int
 
-    def place(self, label: int) -> int:
-        place = self.own.get(label, self.shared).place
+    def place(self, stratum: Stratum) -> int:
+        """The place of the threshold that this stratum's rows get."""
+        place = self.by_stratum.get(stratum, self.pooled).place
         return self.widest if place is None else place
 
-
-def choose(scores: Scores, alpha: float, confidence: float | None) -> Choice:
-    finite = len(scores) - bool(scores.sizes[-1].isinf())
-
-    def pick(members: Tensor) -> Pick:
-        place, count = _pick(scores, members, alpha, _surety(scores, confidence))
-        return Pick(place if place is not None and place < finite else None, count)
-
-    least = needed(scores, alpha, confidence)
-    picks = {label: pick(members) for label, members in scores.by_group.items()}
-    own = {k: found for k, found in picks.items() if k != NO_GROUP and found.place is not None}
-    # A new row is in a small group if that group, with the row, has at most `least`. The rows
-    # that it is exchangeable with are those of all groups of that size, so `<=` is exact.
-    small = [scores.by_group[k] for k, p in picks.items() if k == NO_GROUP or p.among <= least]
-    pool = torch.cat([torch.empty(0, dtype=torch.int64), *small]).sort().values
-    overall = pick(torch.arange(len(scores)))
-    places = [found.place or 0 for found in (overall, *own.values())]
-    return Choice(overall, own, pick(pool), max(places + pool[pool < finite][-1:].tolist()), pool)
+    def gets_widest(self, stratum: Stratum) -> bool:
+        """Whether it is too small for a threshold, even together with the other small strata."""
+        return stratum not in self.by_stratum and self.pooled.place is None
 
 
-def members_of(scores: Scores, choice: Choice, label: int | None) -> Tensor:
-    """The places of the scores that speak for this group; all, if it and the small ones are few."""
-    if label in choice.own:
-        return scores.by_group[label]
-    return (
-        choice.pool
-        if label is not None and choice.shared.place is not None
-        else torch.arange(len(scores))
-    )
+def choose(scores: Scores, alpha: float, confidence: float | None) -> Ranks:
+    """Rank the scores of all rows, of each stratum, and of the small strata together."""
+    finite_count = len(scores)
+    if scores.sizes[-1].isinf():  # a lone negative target, which counts as a miss
+        finite_count -= 1
+
+    def rank_among(places: Tensor) -> Rank:
+        rank = _rank_among(scores, places, alpha, confidence)
+        if rank.place is not None and rank.place >= finite_count:
+            return Rank(None, rank.count)
+        return rank
+
+    fewest = fewest_needed(scores, alpha, confidence)
+    by_stratum = {}
+    small = [torch.empty(0, dtype=torch.int64)]
+    for stratum, places in scores.by_stratum.items():
+        if stratum.group == NO_GROUP:
+            small.append(places)
+            continue
+        rank = rank_among(places)
+        if rank.place is not None:
+            by_stratum[stratum] = rank
+        # A new row is in a small stratum if that, with the row, has at most `fewest`. The rows
+        # that it is exchangeable with are those of all strata of that size, so `<=` is exact.
+        if rank.count <= fewest:
+            small.append(places)
+
+    overall = rank_among(torch.arange(len(scores)))
+    pool = torch.cat(small).sort().values
+    thresholds = [rank.place or 0 for rank in (overall, *by_stratum.values())]
+    highest_in_pool = pool[pool < finite_count][-1:].tolist()
+    widest = max(thresholds + highest_in_pool)
+    return Ranks(overall, by_stratum, rank_among(pool), pool, widest)
 
 
-def weighted(scores: Scores, members: Tensor, alpha: float, weights: Tensor) -> Tensor:
-    """For new rows with these weights, the threshold's place; past the last if it is infinite.
-
-    It is the least score at which the weights reach 1 - alpha of all, the new row's included
-    (Tibshirani, Barber, Candès and Ramdas 2019).
-    """
-    assert scores.weights is not None
-    unit = scores.weights.max()  # equal weights become exactly 1
-    reached = (scores.weights[members] / unit).cumsum(0)
-    wanted = float(1 - ranks.decimal(alpha)) * (reached[-1] + weights / unit) * (1 - 1e-13)
-    found = torch.searchsorted(reached, wanted.clamp(min=1e-300))
-    return torch.cat([members, torch.tensor([len(scores)])])[found]
+def places_for(scores: Scores, choice: Ranks, stratum: Stratum | None) -> Tensor:
+    """The places of the scores that a new row of this stratum is compared with."""
+    if stratum is None or choice.gets_widest(stratum):
+        return torch.arange(len(scores))
+    if stratum in choice.by_stratum:
+        return scores.by_stratum[stratum]
+    return choice.pool
 
 
 def effective_rows(weights: Tensor) -> float:
-    """How many rows of equal weight would tell as much (Kish)."""
+    """How many rows of equal weight would tell as much as these (n,): (Σ w)² / Σ w² (Kish)."""
     weights = weights / weights.max()
     return float(weights.sum().square() / weights.square().sum())
 
 
-def needed(scores: Scores, alpha: float, confidence: float | None) -> int:
+def fewest_needed(scores: Scores, alpha: float, confidence: float | None) -> int:
     """The fewest rows, or units, that give a finite threshold."""
-    return ranks.rows_needed(alpha, _surety(scores, confidence))
+    if scores.units is not None and confidence is not None:
+        confidence = _confidence_for_units(confidence)
+    return ranks.rows_needed(alpha, confidence)
 
 
-def _pick(scores: Scores, members: Tensor, alpha: float, confidence: float | None) -> Pick:
-    """Each unit has a weight of 1, which its rows share (Lee, Barber and Willett 2023)."""
-    if scores.units is None:
-        r = ranks.rank(len(members), alpha, confidence)
-        return Pick(int(members[r - 1]) if r <= len(members) else None, len(members))
-    _, unit, rows = scores.units[members].unique(return_inverse=True, return_counts=True)
-    count = len(rows)
-    wanted = (1 - ranks.decimal(alpha)) * (count + 1)
-    if confidence is not None:
-        wanted = ranks.rank(count, alpha, confidence)  # type: ignore[assignment]
+def _rank_among(scores: Scores, places: Tensor, alpha: float, confidence: float | None) -> Rank:
+    """The threshold among the scores at these increasing `places`."""
+    if scores.units is not None:
+        return _rank_among_units(scores.units[places], places, alpha, confidence)
+    count = len(places)
+    r = ranks.rank(count, alpha, confidence)
+    return Rank(int(places[r - 1]) if r <= count else None, count)
+
+
+def _rank_among_units(
+    units: Tensor, places: Tensor, alpha: float, confidence: float | None
+) -> Rank:
+    """Each unit has a weight of 1, which its rows share (Lee, Barber and Willett 2023).
+
+    The threshold is the first score at which the weights reach (1 - alpha)(units + 1).
+    """
+    _, unit_index, unit_sizes = units.unique(return_inverse=True, return_counts=True)
+    count = len(unit_sizes)
+    if confidence is None:
+        wanted = (1 - ranks.decimal(alpha)) * (count + 1)
+    else:
+        wanted = Fraction(ranks.rank(count, alpha, _confidence_for_units(confidence)))
     if wanted > count:
-        return Pick(None, count)
-    reached = rows[unit].double().reciprocal().cumsum(0)
-    below = int((reached < float(wanted) * (1 - 1e-12)).sum())
-    return Pick(int(members[min(below, len(members) - 1)]), count)
+        return Rank(None, count)
+    reached = unit_sizes[unit_index].double().reciprocal().cumsum(0)
+    falling_short = int((reached < float(wanted) * (1 - SUM_TOLERANCE)).sum())
+    return Rank(int(places[min(falling_short, len(places) - 1)]), count)
 
 
-def _surety(scores: Scores, confidence: float | None) -> float | None:
+def _confidence_for_units(confidence: float) -> float:
     """A unit is covered in part, and e times the binomial tail bounds that (Bentkus 2004)."""
-    if confidence is None or scores.units is None:
-        return confidence
     return 1 - (1 - confidence) / math.e

@@ -2,19 +2,20 @@
 
 import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from cirlight.common.tensors import Stored, from_tensor, to_tensor
+from cirlight.common.batch import NO_INFO, RowInfo
+from cirlight.common.tensors import Stored
 from cirlight.conformal import inputs, ranks
 from cirlight.conformal.families import METHODS, family_of, score
+from cirlight.conformal.families.sides import SIDES
+from cirlight.conformal.head_state import HeadState
 from cirlight.conformal.levels import check_levels, to_edges, warn_if_few
-from cirlight.conformal.scores import Scores
-from cirlight.conformal.sides import SIDES
+from cirlight.conformal.scores import RowScores, Scores
 from cirlight.conformal.thresholds import Calibration
-from cirlight.conformal.tracking import Tracker
 from cirlight.errors import InputError, warn
 
 
@@ -40,6 +41,11 @@ class ConformalHead(Stored):
         0.8
     """
 
+    alpha: float
+    method: str
+    rate: float
+    confidence: float | None
+
     def __init__(
         self,
         alpha: float = 0.1,
@@ -55,8 +61,9 @@ class ConformalHead(Stored):
         if self.confidence is not None and self.confidence < 0.5:
             warn(f"confidence={confidence:g} adds nothing. Did you mean {1 - self.confidence:g}?")
         self._calibration: Calibration | None = None
-        # A model sets these. `leads` is 0 unless it has a time column.
-        self.never_negative, self.leads, self.gets_edges = False, 0, False
+        # A model sets these, and they count from the next calibration.
+        self.never_negative = False  # bounds stop at 0, unless a calibration target is negative
+        self.follows_targets = False  # thresholds are moving ones from the start
 
     def extra_repr(self) -> str:
         return f"alpha={self.alpha}, method={self.method!r}, calibrated={self.calibrated}"
@@ -85,7 +92,7 @@ class ConformalHead(Stored):
         *,
         units: Any = None,
         weights: Any = None,
-    ) -> "ConformalHead":
+    ) -> Self:
         """Score rows that the model was not fitted on, in place of any earlier ones.
 
         Args:
@@ -103,40 +110,43 @@ class ConformalHead(Stored):
             True
         """
         alpha = self.alpha if alpha is None else typed_alpha(alpha)
-        edges = self._edges(edges, None)
-        if self.levels is None and not self.gets_edges:
+        edges = self._checked_edges(edges, bins=None)
+        if self.levels is None:
             warn_if_few(edges.shape[1])
-        rows, bins = edges.shape[0], edges.shape[1] - 1
-        if rows == 0:
-            raise InputError("Calibration needs at least one row, got none.")
-        y = inputs.check_column(y, "y", rows)
-        groups = None if groups is None else inputs.check_labels(groups, "groups", rows)
-        units = None if units is None else inputs.check_labels(units, "units", rows)
-        if weights is not None:
-            check_weighable(self.confidence, units)
-            weights = inputs.check_weights(weights, rows, some=True)
-        self.configure(alpha, self.method, self.rate, self.confidence)
+        given = RowInfo(group=groups, unit=units, weight=weights)
+        y, info = self._checked_calibration_rows(len(edges), y, given)
+        self.alpha = alpha
+        return self.calibrate_rows(edges, y, info)
 
-        methods = self.method, *SIDES
-        steps, sizes = score([family_of(self.alpha, m, self.rate, bins) for m in methods], edges, y)
-        negative = negative = int((y < 0).sum()) if self.never_negative else None
-        if negative == 1:
-            # Had this row been the new one, the bounds would have stopped at 0 and missed it.
-            # The guarantee stays exact if it counts as a miss here too.
-            lone = (y < 0).to(edges.device)
-            steps[:, lone], sizes[:, lone] = steps.amax(1, keepdim=True), torch.inf
-        sides = {
-            "side_steps": torch.stack([*steps[1:]], 1),
-            "side_sizes": torch.stack([*sizes[1:]], 1),
-        }
-        scores = Scores.sort(
-            steps[0], sizes[0], groups=groups, units=units, weights=weights, **sides
-        )
-        self._calibration = Calibration(
-            self.alpha, self.method, self.rate, bins, scores, negative == 0, self.leads or 1
-        )
-        if self.leads:
-            self._calibration = self._calibration.following([self.alpha])
+    def calibrate_rows(self, edges: Tensor, y: Tensor, info: RowInfo = NO_INFO) -> Self:
+        """`calibrate` for a model: the columns are edges whatever `levels` says, however few.
+
+        Args:
+            edges: (n, T + 1).
+            y: (n,) or (n, 1) targets.
+            info: The rows' groups, units, weights and leads, on any device.
+        """
+        edges = inputs.check_edges(edges)
+        y, info = self._checked_calibration_rows(len(edges), y, info)
+        self.configure(self.alpha, self.method, self.rate, self.confidence)  # may have been set
+
+        bins = edges.shape[1] - 1
+        families = [family_of(self.alpha, name, self.rate, bins) for name in (self.method, *SIDES)]
+        two_sided, *sides = score(families, edges, y)
+        stops_at_zero = False
+        if self.never_negative:
+            negative = (y < 0).to(edges.device)
+            stops_at_zero = not negative.any()
+            if negative.sum() == 1:
+                # Had this row been the new one, the bounds would have stopped at 0 and missed it.
+                # The guarantee stays exact if it counts as a miss here too.
+                _count_as_miss(negative, [two_sided, *sides])
+
+        scores = Scores.sort(two_sided, info, sides)
+        calibration = Calibration(self.alpha, self.method, self.rate, bins, scores, stops_at_zero)
+        if self.follows_targets:
+            calibration = calibration.following([self.alpha])
+        self._calibration = calibration
         return self
 
     def interval(
@@ -162,7 +172,7 @@ class ConformalHead(Stored):
             >>> ConformalHead().calibrate(edges, y).interval(edges[:1], side="upper")
             tensor([[  -inf, 0.9000]])
         """
-        return self._predict(edges, alpha, groups, weights, False, side)
+        return self._predict(edges, alpha, groups, weights, sets=False, side=side)
 
     def forward(
         self, edges: Any, alpha: float | None = None, groups: Any = None, **named: Any
@@ -196,25 +206,26 @@ class ConformalHead(Stored):
             >>> head.probability(edges[:1], above=0.755)
             tensor([0.2400])
         """
-        edges = self._edges(edges, self.calibration.bins)
-        given = self._checked(groups, weights, len(edges))
-        return self.calibration.probability(
-            edges, inputs.each_row(above, "above", len(edges)), *given
-        )
+        edges = self._checked_edges(edges, self.calibration.bins)
+        info = self._checked_new_rows(len(edges), groups, weights)
+        above = inputs.each_row(above, "above", len(edges))
+        return self.calibration.probability(edges, above, info)
 
     def of_side(self, side: str | None) -> "ConformalHead":
         """A view of this head that gives one-sided bounds."""
         if side is None:
             return self
         view = copy.copy(self)
-        vars(view)["_calibration"] = self.calibration.of_side(side)
+        view._calibration = self.calibration.of_side(side)  # noqa: SLF001
         return view
 
-    def everything(self) -> list["ConformalHead"]:
-        """This head, and its views of each side if it has them."""
-        return [self, *map(self.of_side, SIDES * (self.calibration.scores.side_steps is not None))]
+    def with_sides(self) -> list["ConformalHead"]:
+        """This head, and its view of each side if it has their scores."""
+        if self.calibration.scores.side_steps is None:
+            return [self]
+        return [self, *(self.of_side(side) for side in SIDES)]
 
-    def update(self, edges: Any, y: Any, groups: Any = None) -> "ConformalHead":
+    def update(self, edges: Any, y: Any, groups: Any = None) -> Self:
         """Take in targets that have come in. Misses widen later intervals, and hits narrow them.
 
         The rows are judged against the threshold in force, so pass all that were predicted since
@@ -228,70 +239,38 @@ class ConformalHead(Stored):
             True
         """
         self.check_can_move()
-        edges = self._edges(edges, self.calibration.bins)
-        y = inputs.check_column(y, "y", edges.shape[0])
+        edges = self._checked_edges(edges, self.calibration.bins)
+        y = inputs.check_column(y, "y", len(edges))
         if groups is None and self.calibration.scores.groups is not None:
             raise InputError("The head was calibrated with groups. Pass them to update too.")
-        groups, _ = self._checked(groups, None, len(y))
-        for view in self.everything():
-            self.adopt(view.calibration.following([self.alpha]).walk(edges, y, groups)[0])
+        info = self._checked_new_rows(len(edges), groups, weights=None)
+        for view in self.with_sides():
+            walked = view.calibration.following([self.alpha]).walk(edges, y, info)
+            self.adopt(walked.calibration)
         return self
 
     def check_can_move(self) -> None:
+        """Refuse to move a threshold whose promise would be lost by that."""
         scores = self.calibration.scores
-        others = {"confidence": self.confidence, "units": scores.units, "weights": scores.weights}
-        for setting in (name for name, value in others.items() if value is not None):
+        settings = {"confidence": self.confidence, "units": scores.units, "weights": scores.weights}
+        in_use = [name for name, value in settings.items() if value is not None]
+        if in_use:
             raise InputError(
-                f"A threshold with {setting} cannot be updated: it would move to a long-run share "
-                "of rows, and lose that promise. Calibrate on the new rows instead."
+                f"A threshold with {in_use[0]} cannot be updated: it would move to a long-run "
+                "share of rows, and lose that promise. Calibrate on the new rows instead."
             )
 
     def adopt(self, calibration: Calibration) -> None:
-        """Take the calibration that a walk has reached, which may be that of a side."""
+        """Take the calibration that a walk has reached. Of a side's, take only the tracker."""
         if calibration.method in SIDES and calibration.tracker is not None:
             trackers = {**self.calibration.side_trackers, calibration.method: calibration.tracker}
             calibration = replace(self.calibration, side_trackers=trackers)
         self._calibration = calibration
 
-    def _edges(self, edges: Any, bins: int | None) -> Tensor:
-        return inputs.check_edges(
-            edges if self.levels is None else to_edges(edges, self.levels), bins
-        )
-
-    def _checked(self, groups: Any, weights: Any, rows: int) -> tuple[Tensor | None, Tensor | None]:
-        scores = self.calibration.scores
-        for name, given in (("groups", groups), ("weights", weights)):
-            if given is not None and getattr(scores, name) is None:
-                raise InputError(f"The head was calibrated without {name}. Pass them to calibrate.")
-        if groups is None and scores.groups is not None:
-            warn(
-                "The head was calibrated with groups and got none: it uses all calibration rows, "
-                "and the guarantee within each group does not hold. Pass groups.",
-            )
-        return (
-            None if groups is None else inputs.check_labels(groups, "groups", rows),
-            None if weights is None else inputs.check_weights(weights, rows, some=False),
-        )
-
-    def _predict(
-        self,
-        edges: Any,
-        alpha: float | None,
-        groups: Any,
-        weights: Any,
-        sets: bool,
-        side: str | None = None,
-    ) -> Tensor:
-        fitted = self.of_side(side).calibration
-        edges = self._edges(edges, fitted.bins)
-        alpha = ranks.check_alpha(self.alpha) if alpha is None else typed_alpha(alpha)
-        groups, weights = self._checked(groups, weights, edges.shape[0])
-        fitted.warn(alpha, self.confidence, groups, {}, weights)
-        return fitted.apply(edges, fitted.threshold(alpha, self.confidence, groups, weights), sets)
-
     def configure(self, alpha: float, method: str, rate: float, confidence: float | None) -> None:
         """Check and take these settings. `method` and `rate` count from the next calibration."""
-        alpha, rate = ranks.check_alpha(alpha), ranks.as_share(rate, "rate")
+        alpha = ranks.check_alpha(alpha)
+        rate = ranks.as_share(rate, "rate")
         if method not in METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}, got {method!r}.")
         if not 0 <= rate <= 1:
@@ -302,47 +281,106 @@ class ConformalHead(Stored):
                 raise InputError(
                     f"confidence must lie strictly between 0 and 1, like 0.95, got {confidence:g}."
                 )
-        self.alpha, self.method, self.rate, self.confidence = alpha, method, rate, confidence
+        self.alpha = alpha
+        self.method = method
+        self.rate = rate
+        self.confidence = confidence
 
     def stored_tensors(self) -> dict[str, Tensor]:
-        if (fitted := self._calibration) is None:
+        if self._calibration is None:
             return {}
-        keys = ("alpha", "method", "rate", "bins", "never_negative", "leads")
-        family = {key: getattr(fitted, key) for key in keys}
-        settings: dict[str, Any] = {
-            "family": family,
-            "alpha": self.alpha,
-            "confidence": self.confidence,
-        }
-        trackers = {"": fitted.tracker, **fitted.side_trackers}
-        settings["trackers"] = {name: one.to_dict() for name, one in trackers.items() if one}
-        settings["levels"] = self.levels
-        return {"settings": to_tensor(settings), **fitted.scores.parts()}
+        return HeadState(self._calibration, self.alpha, self.confidence, self.levels).to_tensors()
 
     def restore_tensors(self, state: dict[str, Tensor]) -> None:
         self.reset()
-        if own := {key: state.pop(key).cpu() for key in list(state)}:
-            settings = from_tensor(own.pop("settings"))
-            sides = {k: Tracker.from_dict(v) for k, v in settings.get("trackers", {}).items()}
-            moved: dict[str, Any] = {"tracker": sides.pop("", None), "side_trackers": sides}
-            fitted = Calibration(**settings["family"], scores=Scores(**own), **moved)
-            self.levels = settings.get("levels") or self.levels
-            self.configure(settings["alpha"], fitted.method, fitted.rate, settings["confidence"])
-            self._calibration = fitted
+        if not state:
+            return
+        stored = HeadState.from_tensors(state)
+        state.clear()
+        calibration = stored.calibration
+        self.levels = stored.levels or self.levels
+        self.configure(stored.alpha, calibration.method, calibration.rate, stored.confidence)
+        self._calibration = calibration
+
+    def _predict(
+        self,
+        edges: Any,
+        alpha: float | None,
+        groups: Any,
+        weights: Any,
+        sets: bool,
+        side: str | None = None,
+    ) -> Tensor:
+        calibration = self.of_side(side).calibration
+        edges = self._checked_edges(edges, calibration.bins)
+        alpha = ranks.check_alpha(self.alpha) if alpha is None else typed_alpha(alpha)
+        info = self._checked_new_rows(edges.shape[0], groups, weights)
+        calibration.warn(alpha, self.confidence, info, name_of=lambda stratum: str(stratum.group))
+        threshold = calibration.threshold(alpha, self.confidence, info)
+        return calibration.apply(edges, threshold, sets)
+
+    def _checked_edges(self, edges: Any, bins: int | None) -> Tensor:
+        if self.levels is not None:
+            edges = to_edges(edges, self.levels)
+        return inputs.check_edges(edges, bins)
+
+    def _checked_calibration_rows(
+        self, rows: int, y: Any, given: RowInfo
+    ) -> tuple[Tensor, RowInfo]:
+        """`y` and each part of `given` as (n,) tensors, from any form that a user may pass."""
+        if rows == 0:
+            raise InputError("Calibration needs at least one row, got none.")
+        y = inputs.check_column(y, "y", rows)
+        groups = inputs.check_labels(given.group, "groups", rows)
+        units = inputs.check_labels(given.unit, "units", rows)
+        leads = inputs.check_labels(given.lead, "leads", rows)
+        weights = None
+        if given.weight is not None:
+            check_weighable(self.confidence, units)
+            weights = inputs.check_weights(given.weight, rows, some=True)
+        return y, RowInfo(group=groups, unit=units, weight=weights, lead=leads)
+
+    def _checked_new_rows(self, rows: int, groups: Any, weights: Any) -> RowInfo:
+        """The groups and weights of rows to predict, which must match those of calibration."""
+        scores = self.calibration.scores
+        if groups is not None and scores.groups is None:
+            raise InputError("The head was calibrated without groups. Pass them to calibrate.")
+        if weights is not None and scores.weights is None:
+            raise InputError("The head was calibrated without weights. Pass them to calibrate.")
+        if groups is None and scores.groups is not None:
+            warn(
+                "The head was calibrated with groups and got none: it uses all calibration rows, "
+                "and the guarantee within each group does not hold. Pass groups.",
+            )
+        groups = inputs.check_labels(groups, "groups", rows)
+        if weights is not None:
+            weights = inputs.check_weights(weights, rows, some=False)
+        return RowInfo(group=groups, weight=weights)
 
 
-def check_weighable(confidence: float | None, units: Any) -> None:
-    if confidence is not None or units is not None:
-        raise InputError(
-            f"Weights cannot be combined with {'units' if confidence is None else 'confidence'}: "
-            "no rule here keeps both promises. Drop one of them."
-        )
+def _count_as_miss(rows: Tensor, all_scores: list[RowScores]) -> None:
+    """Give the rows of this (n,) mask a score above all others, in place."""
+    for scores in all_scores:
+        scores.steps[rows] = scores.steps.amax()
+        scores.sizes[rows] = torch.inf
+
+
+def check_weighable(confidence: float | None, units: object) -> None:
+    """Refuse weights if there is a confidence, or if `units` is anything but None."""
+    if confidence is None and units is None:
+        return
+    other = "units" if confidence is None else "confidence"
+    raise InputError(
+        f"Weights cannot be combined with {other}: "
+        "no rule here keeps both promises. Drop one of them."
+    )
 
 
 def unpad(pieces: Tensor) -> list[Tensor]:
     """A (pieces, 2) tensor for each row of an (n, pieces, 2) tensor that is padded with NaN."""
-    real = ~pieces[..., 0].isnan()
-    return list(pieces[real].split(real.sum(1).tolist()))
+    present = ~pieces[..., 0].isnan()
+    counts = present.sum(1).tolist()
+    return list(pieces[present].split(counts))
 
 
 def typed_alpha(value: float) -> float:

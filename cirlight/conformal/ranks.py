@@ -5,12 +5,35 @@ from bisect import bisect_left
 from fractions import Fraction
 from functools import lru_cache
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from cirlight.errors import InputError
+
+# A float32 holds about this many significant digits.
+FLOAT32_DIGITS = 7
+# Exact ties in the binomial law must not be lost to rounding: in a probability, and in a count.
+PROBABILITY_TOLERANCE = 1e-12
+COUNT_TOLERANCE = 1e-9
+# A quantile of the beta law is searched for among this many evenly spaced values.
+BETA_GRID = 2**24
+# A binomial law has no mass to speak of beyond this many standard deviations, and counts more.
+BINOMIAL_DEVIATIONS = 12
+BINOMIAL_EXTRA_COUNTS = 40
+
+
+class Rounding(NamedTuple):
+    """A number within `error` of a decimal of this many `places` is taken to be that decimal."""
+
+    places: int
+    error: float
+
+
+# The errors are those of a subtraction or two near 1.
+FLOAT32_ROUNDING = Rounding(places=4, error=2e-7)
+FLOAT64_ROUNDING = Rounding(places=10, error=1e-15)
 
 
 def decimal(value: float) -> Fraction:
@@ -25,10 +48,13 @@ def decimal(value: float) -> Fraction:
 def as_float(value: Any, name: str) -> float:
     """A Python float with the digits of `value`, which may be a NumPy or torch scalar."""
     if isinstance(value, Tensor) and value.numel() == 1:
-        value = value.item() if value.dtype == torch.float64 else float(f"{value.item():.7g}")
+        exact = value.dtype == torch.float64
+        value = value.item() if exact else float(f"{value.item():.{FLOAT32_DIGITS}g}")
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"{name} must be one number, got {value!r}.")
-    return float(value) if isinstance(value, Fraction) else float(str(value))
+    if isinstance(value, Fraction):
+        return float(value)
+    return float(str(value))  # a NumPy float32 prints the digits that were typed
 
 
 def as_share(value: Any, name: str) -> float:
@@ -38,16 +64,20 @@ def as_share(value: Any, name: str) -> float:
     (0.1, 0.1, 1e-20)
     """
     share = as_float(value, name)
-    places, error = (4, 2e-7) if "32" in str(getattr(value, "dtype", "")) else (10, 1e-15)
-    short = round(share, places)
-    return short if 0 < short < 1 and abs(short - share) <= error else share
+    is_float32 = "32" in str(getattr(value, "dtype", ""))
+    rounding = FLOAT32_ROUNDING if is_float32 else FLOAT64_ROUNDING
+    short = round(share, rounding.places)
+    if 0 < short < 1 and abs(short - share) <= rounding.error:
+        return short
+    return share
 
 
 def check_alpha(value: Any) -> float:
     """`value` as a miscoverage in (0, 1)."""
     alpha = as_share(value, "alpha")
     if not 0 < alpha < 1:
-        coverage = alpha if 50 <= alpha < 100 else 90
+        looks_like_percent = 50 <= alpha < 100
+        coverage = alpha if looks_like_percent else 90
         raise InputError(
             f"alpha must lie strictly between 0 and 1, got {alpha:g}. It is the miscoverage, the "
             f"share of misses: for {coverage:g}% coverage use alpha={1 - coverage / 100:g}."
@@ -74,11 +104,14 @@ def rank(rows: int, alpha: float, confidence: float | None = None) -> int:
     if confidence is None:
         return marginal
     first, cdf = _binomial_cdf(rows, 1 - alpha)
-    return max(marginal, min(rows, first + int((cdf < confidence - 1e-12).sum())) + 1)
+    binomial_quantile = first + int((cdf < confidence - PROBABILITY_TOLERANCE).sum())
+    return max(marginal, min(rows, binomial_quantile) + 1)
 
 
 def rows_needed(alpha: float, confidence: float | None = None) -> int:
     """The fewest calibration rows that give a finite threshold.
+
+    n = ⌈1 / alpha⌉ - 1. With `confidence`, n also satisfies (1 - alpha)ⁿ ≤ 1 - confidence.
 
     >>> rows_needed(0.1), rows_needed(0.1, confidence=0.95)
     (9, 29)
@@ -86,44 +119,52 @@ def rows_needed(alpha: float, confidence: float | None = None) -> int:
     marginal = math.ceil(1 / decimal(alpha)) - 1
     if confidence is None:
         return marginal
-    return max(marginal, math.ceil(math.log1p(-confidence) / math.log1p(-alpha) - 1e-9))
+    confident = math.log1p(-confidence) / math.log1p(-alpha)
+    return max(marginal, math.ceil(confident - COUNT_TOLERANCE))
 
 
 def beta_quantile(level: float, a: int, b: int) -> float:
     """A quantile of Beta(a, b), the law of the coverage at rank a among a + b - 1 scores."""
-    if a == 0 or b == 0:
-        return float(b == 0)
-    grid = 2**24
+    if b == 0:
+        return 1.0
+    if a == 0:
+        return 0.0
 
     def cdf(step: int) -> float:
-        first, binomial = _binomial_cdf(a + b - 1, (step + 0.5) / grid)
-        return 1 - float(binomial[min(a - 1 - first, len(binomial) - 1)]) if a > first else 1.0
+        """P(Beta(a, b) ≤ p) = P(Binomial(a + b - 1, p) ≥ a), at the middle of a grid step."""
+        first, binomial = _binomial_cdf(a + b - 1, (step + 0.5) / BETA_GRID)
+        if a <= first:
+            return 1.0
+        return 1 - float(binomial[min(a - 1 - first, len(binomial) - 1)])
 
-    return bisect_left(range(grid), level, key=cdf) / grid
+    return bisect_left(range(BETA_GRID), level, key=cdf) / BETA_GRID
 
 
 def chance_of_covering_at_most(covered: int, tested: int, r: int, calibrated: int) -> float:
     """The chance that rank `r` of `calibrated` scores covers at most `covered` of `tested` rows.
 
-    It counts the luck of both samples: for exchangeable rows, this is the chance that the
+    It allows for the noise of both samples: for exchangeable rows, this is the chance that the
     r + covered smallest of all the scores include r calibration scores or more.
     """
     if r > calibrated:
-        return float(covered == tested)
+        return 1.0 if covered == tested else 0.0
     drawn = r + covered
-    own = torch.arange(r, min(calibrated, drawn) + 1, dtype=torch.float64)
-    ways = _log_choose(calibrated, own) + _log_choose(tested, drawn - own)
-    total = _log_choose(calibrated + tested, own.new_tensor(drawn))
-    return min(1.0, float((ways - total).exp().sum()))
+    from_calibration = torch.arange(r, min(calibrated, drawn) + 1, dtype=torch.float64)
+    from_test = drawn - from_calibration
+    log_ways = _log_choose(calibrated, from_calibration) + _log_choose(tested, from_test)
+    log_total = _log_choose(calibrated + tested, from_test.new_tensor(drawn))
+    return min(1.0, float((log_ways - log_total).exp().sum()))
 
 
 def _binomial_cdf(trials: int, p: float) -> tuple[int, Tensor]:
     """The first count with any mass to speak of, and the distribution function from there."""
-    reach = 12 * math.sqrt(trials * p * (1 - p)) + 40
-    first, last = max(0, int(trials * p - reach)), min(trials, int(trials * p + reach))
+    mean = trials * p
+    reach = BINOMIAL_DEVIATIONS * math.sqrt(mean * (1 - p)) + BINOMIAL_EXTRA_COUNTS
+    first = max(0, int(mean - reach))
+    last = min(trials, int(mean + reach))
     counts = torch.arange(first, last + 1, dtype=torch.float64)
-    mass = _log_choose(trials, counts) + counts.xlogy(p) + (trials - counts).xlogy(1 - p)
-    return first, mass.softmax(0).cumsum(0)
+    log_mass = _log_choose(trials, counts) + counts.xlogy(p) + (trials - counts).xlogy(1 - p)
+    return first, log_mass.softmax(0).cumsum(0)
 
 
 def _log_choose(n: int, k: Tensor) -> Tensor:

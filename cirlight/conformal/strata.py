@@ -19,7 +19,13 @@ class Strata(NamedTuple):
     """The distinct strata of some rows in increasing order, and each row's place among them."""
 
     distinct: list[Stratum]
-    index: Tensor
+    index: Tensor  # type: ignore[assignment]  # it hides tuple.index
+
+    def rows(self) -> dict[Stratum, Tensor]:
+        """The row numbers of each stratum, in increasing order."""
+        counts = self.index.bincount().tolist()
+        runs = self.index.argsort(stable=True).split(counts)
+        return dict(zip(self.distinct, runs, strict=True))
 
 
 def strata_of(info: RowInfo) -> Strata | None:
@@ -41,3 +47,10 @@ def strata_of(info: RowInfo) -> Strata | None:
     cell_groups = groups[cells // len(leads)].tolist()
     cell_leads = leads[cells % len(leads)].tolist()
     return Strata(list(map(Stratum, cell_groups, cell_leads)), index)
+
+
+def rows_by_stratum(strata: Strata | None, rows: int) -> list[tuple[Stratum | None, Tensor]]:
+    """Each stratum with its row numbers. Rows that are not divided come together, under None."""
+    if strata is None:
+        return [(None, torch.arange(rows))]
+    return list(strata.rows().items())

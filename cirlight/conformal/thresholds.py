@@ -1,23 +1,53 @@
-"""From scores to a threshold for any alpha, confidence and group, and from that to intervals."""
+"""A calibration: from its scores to a threshold for any alpha and stratum, and on to intervals.
 
-from collections.abc import Iterable, Mapping
+A threshold is fixed (`choice`), depends on the new row's weight (`weighted`), or moves as targets
+come in (`moving`). `Calibration.threshold` picks among the three.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cirlight.conformal import compiled, inputs, probabilities
-from cirlight.conformal.choice import NO_GROUP, Choice, choose, members_of, needed, weighted
-from cirlight.conformal.families import Family, family_of, score
-from cirlight.conformal.ladder import Ladder
+from cirlight.common.batch import NO_INFO, RowInfo
+from cirlight.conformal import shortfalls
+from cirlight.conformal.choice import Ranks, choose
+from cirlight.conformal.edge_blocks import blocks, working_dtype
+from cirlight.conformal.families import family_of, score
+from cirlight.conformal.families.family import Family
+from cirlight.conformal.families.sets import Sets, most_pieces
+from cirlight.conformal.families.sides import SIDES
+from cirlight.conformal.moving import MovingPositions, positions_at
+from cirlight.conformal.probabilities import chances_above
+from cirlight.conformal.score_scale import ScoreScale
 from cirlight.conformal.scores import Scores, Threshold
-from cirlight.conformal.sets import Sets
-from cirlight.conformal.sides import SIDES, Side
+from cirlight.conformal.strata import Strata, Stratum, strata_of
 from cirlight.conformal.tracking import Tracker
-from cirlight.errors import InputError, listed, warn
+from cirlight.conformal.weighted import WeightedThresholds
+from cirlight.errors import InputError
+
+# A caller may ask for ever new alphas. Past this many, the remembered ranks are dropped.
+MOST_REMEMBERED = 1000
+
+
+@dataclass
+class Memo:
+    """What follows from the scores alone. Calibrations that differ only in tracks share it."""
+
+    choices: dict[tuple[float, float | None], Ranks] = field(default_factory=dict)
+    scale: ScoreScale | None = None
+    sides: dict[str, "Calibration"] = field(default_factory=dict)
+
+
+class Walked(NamedTuple):
+    """The calibration after a walk, and the (n, alphas) positions that its rows were given."""
+
+    calibration: "Calibration"
+    positions: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -25,9 +55,9 @@ class Calibration:
     """Scores, with the settings that defined them. Predictions must use the same ones.
 
     Attributes:
+        method: One of the head's methods, or a side.
         never_negative: Whether finite bounds stop at 0.
-        leads: A group's label is a multiple of this, plus its lead less 1.
-        tracker: How far later targets have moved the threshold, if they have.
+        tracker: How far later targets have moved the threshold, if it moves.
         side_trackers: The same for each side.
     """
 
@@ -37,257 +67,213 @@ class Calibration:
     bins: int
     scores: Scores
     never_negative: bool = False
-    leads: int = 1
     tracker: Tracker | None = None
     side_trackers: Mapping[str, Tracker] = field(default_factory=dict)
-    # Choices, sides and the ladder, which follow from the scores alone.
-    derived: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
+    memo: Memo = field(default_factory=Memo, compare=False, repr=False)
 
     @cached_property
     def family(self) -> Family:
         return family_of(self.alpha, self.method, self.rate, self.bins)
 
-    def choice(self, alpha: float, confidence: float | None) -> Choice:
-        known = self.derived
-        if (choice := known.get((alpha, confidence))) is None:
-            if len(known) > 1000:
-                known.clear()
-            choice = known[alpha, confidence] = choose(self.scores, alpha, confidence)
+    @property
+    def scale(self) -> ScoreScale:
+        if self.memo.scale is None:
+            self.memo.scale = ScoreScale(self.scores, self.bins, counts_bins=self.method != "cqr")
+        return self.memo.scale
+
+    def choice(self, alpha: float, confidence: float | None) -> Ranks:
+        """Which scores are the fixed thresholds, for all rows and for each stratum."""
+        remembered = self.memo.choices
+        choice = remembered.get((alpha, confidence))
+        if choice is None:
+            if len(remembered) > MOST_REMEMBERED:
+                remembered.clear()
+            choice = choose(self.scores, alpha, confidence)
+            remembered[alpha, confidence] = choice
         return choice
 
     def of_side(self, side: str) -> "Calibration":
         """The same rows, scored for an upper or a lower bound."""
         if side not in SIDES:
             raise InputError(f"side must be upper or lower, got {side!r}.")
-        if (known := self.derived.get(side)) is None:
-            scores, at = self.scores, SIDES.index(side)
-            others = {name: getattr(scores, name) for name in ("groups", "units", "weights")}
-            own = Scores.sort(*(part[:, at].contiguous() for part in scores.sides), **others)
-            known = self.derived[side] = own, {}
-        tracker = self.side_trackers.get(side) or (self.tracker and Tracker(self.tracker.alphas))
-        return replace(self, method=side, scores=known[0], tracker=tracker, derived=known[1])
-
-    @property
-    def ladder(self) -> Ladder:
-        if (ladder := self.derived.get("ladder")) is None:
-            ladder = self.derived["ladder"] = Ladder(self.scores, self.bins, self.method != "cqr")
-        return ladder
+        if side not in self.memo.sides:
+            scores = Scores.sort(self.scores.of_side(side), self.scores.info)
+            self.memo.sides[side] = Calibration(self.alpha, side, self.rate, self.bins, scores)
+        unmoved = self.memo.sides[side]
+        tracker = self.side_trackers.get(side)
+        if tracker is None and self.tracker is not None:
+            tracker = Tracker(self.tracker.alphas)
+        return replace(self, method=side, scores=unmoved.scores, tracker=tracker, memo=unmoved.memo)
 
     def threshold(
-        self,
-        alpha: float,
-        confidence: float | None,
-        groups: Tensor | None = None,
-        weights: Tensor | None = None,
+        self, alpha: float, confidence: float | None, info: RowInfo = NO_INFO
     ) -> Threshold | None:
-        """The threshold, for each row if there are groups or weights; None when it is infinite."""
+        """The threshold, for each row if they have strata or weights; None when it is infinite."""
+        strata = self._strata(info)
+        if strata is not None and not strata.distinct:  # there are no rows
+            strata = None
         if self.tracker is not None:
-            return self._tracked(self.tracker, alpha, groups)
-        scores, choice = self.scores, self.choice(alpha, confidence)
-        if (overall := choice.overall.place) is None:
+            return self._moving_threshold(alpha, strata)
+        place = self.choice(alpha, confidence).overall.place
+        if place is None:
             return None
-        if scores.weights is not None:
-            return self._weighted(alpha, groups, weights)
-        if groups is None or len(groups) == 0:
-            step = int(scores.steps[overall])
-            return Threshold(step, float(scores.sizes[overall]), (step, step))
-        labels, which = groups.cpu().unique(return_inverse=True)
-        # A group may be too small for a lower alpha. Its interval must not shrink for that.
-        usual = self.choice(max(alpha, self.alpha), confidence)
-        at = [max(choice.place(label), usual.place(label)) for label in labels.tolist()]
-        steps, sizes = scores.steps[at].long(), scores.sizes[at]
-        return Threshold(steps[which], sizes[which], (int(steps.min()), int(steps.max())))
+        if self.scores.weights is not None:
+            return self._weighted(alpha).of(strata, info.weight)
+        if strata is not None:
+            return self._threshold_by_stratum(alpha, confidence, strata)
+        step = int(self.scores.steps[place])
+        return Threshold.for_all_rows(step, float(self.scores.sizes[place]))
 
     def warn(
         self,
         alpha: float,
         confidence: float | None,
-        groups: Tensor | None,
-        names: Mapping[int, str],
-        weights: Tensor | None = None,
+        info: RowInfo,
+        name_of: Callable[[Stratum], str],
     ) -> None:
-        """Say if the bounds are infinite, or if one of these groups has no guarantee of its own."""
-        choice, labels = self.choice(alpha, confidence), [] if groups is None else groups.unique()
-        what = "calibration rows" if self.scores.units is None else "calibration units"
-        if choice.overall.place is None and not (self.tracker and self.tracker.tracks):
-            asked = f"alpha={alpha:g}" + (f" with confidence {confidence:g}" if confidence else "")
-            state = "are infinite" if self.tracker is None else "may start too narrow"
-            least, count = needed(self.scores, alpha, confidence), choice.overall.among
-            warn(
-                f"The bounds {state}: {asked} needs at least {max(least, count + 1)} {what}, "
-                f"and there are {count}. Calibrate on more or raise alpha."
-            )
-        elif self.scores.weights is not None and self._is_infinite(alpha, groups, weights):
-            warn(
-                f"Some bounds are infinite: at alpha={alpha:g}, a row may weigh at most "
-                f"{alpha / (1 - alpha):.2g} of its calibration rows together, and one with no "
-                "weight counts as the heaviest of them. Calibrate on more rows, cap the weights, "
-                "or raise alpha."
-            )
-        elif small := [int(label) for label in labels if int(label) not in choice.own]:
-            instead = "Such groups are calibrated together, and are covered as a whole"
-            if choice.shared.place is None:
-                instead = "Even together such groups have too few, so they get the widest threshold"
-            warn(
-                "The guarantee within the group does not hold for "
-                f"{listed([names.get(k, str(k)) for k in small], 5)}: a group needs "
-                f"{needed(self.scores, alpha, confidence)} {what} at alpha={alpha:g}. {instead}. "
-                "Calibrate on more of their rows, or merge groups."
-            )
+        """Say if these rows get infinite bounds, or if a stratum has no guarantee of its own."""
+        strata = self._strata(info)
+        choice = self.choice(alpha, confidence)
+        has_moved = self.tracker is not None and bool(self.tracker.tracks)
+        if choice.overall.place is None and not has_moved:
+            moving = self.tracker is not None
+            shortfalls.warn_of_few_rows(self.scores, choice, alpha, confidence, moving)
+        elif self._has_too_heavy_rows(alpha, strata, info.weight):
+            shortfalls.warn_of_heavy_rows(alpha)
+        elif strata is not None:
+            small = [stratum for stratum in strata.distinct if stratum not in choice.by_stratum]
+            if small:
+                names = [name_of(stratum) for stratum in small]
+                shortfalls.warn_of_small_strata(self.scores, choice, alpha, confidence, names)
 
     def apply(self, edges: Tensor, threshold: Threshold | None, sets: bool) -> Tensor:
-        """(n, 2) bounds, or (n, pieces, 2) `sets` with NaN after each row's last piece."""
-        kernel, shape = self.family.bounds, [edges.shape[0], 2]
-        if sets and isinstance(self.family, Sets):
-            kernel, shape = self.family.pieces, [edges.shape[0], edges.shape[1] // 2, 2]
-        if threshold is not None and torch.compiler.is_exporting():
-            return self._floored(kernel(edges, threshold))
-        result = edges.new_empty(shape, dtype=inputs.working_dtype(edges))
-        if compiled.bounds(self.family, edges, threshold, result):
-            return self._floored(result)[:, None] if sets else self._floored(result)
-        for at, block in inputs.blocks(edges):
-            if threshold is None:
-                whole = result[at].fill_(torch.nan).flatten(1)
-                whole[:, 0], whole[:, 1] = -torch.inf, torch.inf
-            else:
-                result[at] = self._floored(kernel(block, threshold.of(at, block)))
-        return result[:, None] if sets and result.ndim == 2 else result
+        """From (n, T + 1) edges to (n, 2) bounds.
 
-    def probability(
-        self, edges: Tensor, above: Tensor, groups: Tensor | None, weights: Tensor | None
-    ) -> Tensor:
-        """Each row's chance of a target greater than `above`."""
+        With `sets` they are (n, pieces, 2), with NaN after each row's last piece.
+        """
+        rows = edges.shape[0]
+        if sets and isinstance(self.family, Sets):
+            bounds_of = self.family.pieces
+            shape = [rows, most_pieces(edges), 2]
+        else:
+            bounds_of = self.family.bounds
+            shape = [rows, 2]
+        if threshold is not None and torch.compiler.is_exporting():
+            return self._stop_at_zero(bounds_of(edges, threshold))
+
+        result = edges.new_empty(shape, dtype=working_dtype(edges))
+        for run, block in blocks(edges):
+            if threshold is None:
+                _fill_with_whole_line(result[run])
+            else:
+                result[run] = self._stop_at_zero(bounds_of(block, threshold.of(run, block)))
+        if sets and result.ndim == 2:
+            return result[:, None]
+        return result
+
+    def probability(self, edges: Tensor, above: Tensor, info: RowInfo) -> Tensor:
+        """For (n, T + 1) edges, each row's chance of a target greater than the (n,) `above`."""
         if self.tracker is not None:
             raise InputError(
                 "Probabilities cannot be combined with updates, which move only the intervals. "
                 "Calibrate on recent rows, or ask for one side."
             )
-        [steps], [sizes] = score([Side(upper=False)], edges, above)
-        asked, found = self.bins - probabilities.position(steps, sizes), np.empty(len(above))
-        choice, weights = self.choice(self.alpha, None), self._filled(weights, len(above))
-        for label, rows in _by_label(groups, len(above)):
-            own = None if self.scores.weights is None else weights[rows]
-            members = members_of(self.scores, choice, label)
-            found[rows] = probabilities.share_above(
-                self.scores, members, self.bins, asked[rows], own
-            )
-        return torch.from_numpy(found).to(inputs.working_dtype(edges)).to(edges.device)
+        choice = self.choice(self.alpha, None)
+        return chances_above(self.scores, choice, edges, above, self._strata(info), info.weight)
 
     def following(self, alphas: Iterable[float], least: float = 0) -> "Calibration":
         """Ready to walk at these alphas, and at those already followed, down to `least`."""
-        return replace(self, tracker=(self.tracker or Tracker()).following(alphas, least))
+        tracker = self.tracker or Tracker()
+        return replace(self, tracker=tracker.following(alphas, least))
 
     def walk(
         self,
         edges: Tensor,
         y: Tensor,
-        groups: Tensor | None,
+        info: RowInfo,
         times: np.ndarray | None = None,
-        lead: int = 1,
-    ) -> tuple["Calibration", np.ndarray]:
-        """The calibration after these targets, and each row's (n, alphas) positions before them.
+        delay: int = 1,
+    ) -> Walked:
+        """Judge rows in time order, and move the thresholds. Call `following` first.
 
-        A target may be NaN. `times` and `lead` are those of `Tracker.walk`.
+        Args:
+            edges: (n, T + 1).
+            y: (n,) targets; NaN for a row that moves nothing.
+            info: The rows' groups and leads. Rows with leads move the tracks of lead `delay`.
+            times: (n,) whole numbers that never fall. Without them, the rows come in together.
+            delay: A row's position takes in the targets that are at least this much older.
         """
-        assert self.tracker is not None
-        unknown, negative = y.isnan(), (y < 0).cpu().numpy()
-        [steps], [sizes] = score([self.family], edges, y.masked_fill(unknown, 0))
-        positions = self.ladder.positions(steps, sizes)
-        positions[unknown.cpu().numpy()] = np.nan
+        strata = self._strata(info)
+        missing = y.isnan()
+        negative = (y < 0).cpu().numpy()
+        [scores] = score([self.family], edges, y.masked_fill(missing, 0))
+        targets = self.scale.positions(scores)
+        targets[missing.cpu().numpy()] = np.nan
         if self.never_negative:
-            positions[negative] = np.inf
-        keys, starts = self._starts(self.tracker, groups, len(y), lead)
-        tracker, shifts = self.tracker.walk(keys, times, positions[:, None] - starts, lead)
-        stops = self.never_negative and not negative.any()
-        return replace(self, tracker=tracker, never_negative=stops), starts + shifts
+            targets[negative] = np.inf  # bounds that stop at 0 miss them at any position
 
-    def moved(self, positions: np.ndarray, alpha: float) -> Threshold:
+        lead = 1 if info.lead is None else delay
+        tracker, positions = self._moving().walk(targets, strata, times, delay, lead)
+        never_negative = self.never_negative and not negative.any()
+        return Walked(replace(self, tracker=tracker, never_negative=never_negative), positions)
+
+    def threshold_at(self, positions: np.ndarray, alpha: float) -> Threshold:
         """The threshold of rows at these (n, alphas) positions. A smaller alpha's is no lower."""
         assert self.tracker is not None
-        alphas, nested = self.tracker.alphas, np.maximum.accumulate(positions, 1)
-        if alpha in alphas:
-            return self.ladder.threshold(nested[:, alphas.index(alpha)])
-        ends = [1.0, *alphas, 0.0]
-        columns = [np.minimum(0, nested[:, 0]), *nested.T, nested[:, -1] + 0.01]
-        i = sum(other > alpha for other in ends) - 1
-        share = (ends[i] - alpha) / (ends[i] - ends[i + 1])
-        return self.ladder.threshold(columns[i] + share * (columns[i + 1] - columns[i]))
+        return self.scale.threshold(positions_at(alpha, self.tracker.alphas, positions))
 
-    def _weighted(self, alpha: float, groups: Tensor | None, weights: Tensor | None) -> Threshold:
-        """With neither groups nor weights, it is one threshold for all rows."""
-        scores, choice = self.scores, self.choice(alpha, None)
-        count = next((len(given) for given in (groups, weights) if given is not None), None)
-        weights = self._filled(weights, count or 1)
-        places = torch.zeros(len(weights), dtype=torch.int64)
-        for label, rows in _by_label(groups if count else None, len(weights)):
-            found = weighted(scores, members_of(scores, choice, label), alpha, weights[rows])
-            few = label is not None and label not in choice.own and choice.shared.place is None
-            places[rows] = found.clamp(min=choice.widest * few)
-        beyond, at = places == len(scores), places.clamp(max=len(scores) - 1)
-        steps = scores.steps[at].long().masked_fill(beyond & (self.method != "cqr"), self.bins + 1)
-        sizes, span = scores.sizes[at].masked_fill(beyond, torch.inf), steps.aminmax()
-        if not count:
-            return Threshold(int(steps), float(sizes), (int(steps), int(steps)))
-        return Threshold(steps, sizes, (int(span.min), int(span.max)))
+    def _strata(self, info: RowInfo) -> Strata | None:
+        if info.lead is not None and self.scores.leads is None:
+            raise InputError("The head was calibrated without leads. Calibrate it again with them.")
+        return strata_of(info)
 
-    def _is_infinite(self, alpha: float, groups: Tensor | None, weights: Tensor | None) -> bool:
-        return bool(torch.as_tensor(self._weighted(alpha, groups, weights).size).isinf().any())
+    def _threshold_by_stratum(
+        self, alpha: float, confidence: float | None, strata: Strata
+    ) -> Threshold:
+        choice = self.choice(alpha, confidence)
+        # A stratum may be too small for a lower alpha. Its interval must not shrink for that.
+        floor = self.choice(max(alpha, self.alpha), confidence)
+        places = [max(choice.place(stratum), floor.place(stratum)) for stratum in strata.distinct]
+        steps = self.scores.steps[places].long()
+        sizes = self.scores.sizes[places]
+        step_range = int(steps.min()), int(steps.max())
+        return Threshold(steps[strata.index], sizes[strata.index], step_range)
 
-    def _filled(self, weights: Tensor | None, rows: int) -> Tensor:
-        """A row whose weight is not known counts as the heaviest calibration row."""
-        most = 1.0 if self.scores.weights is None else float(self.scores.weights.max())
-        if weights is None or len(weights) == 0:
-            return torch.full((rows,), most, dtype=torch.float64)
-        return weights.cpu().double().nan_to_num(most)
+    def _weighted(self, alpha: float) -> WeightedThresholds:
+        last_step = 0 if self.method == "cqr" else self.bins + 1
+        return WeightedThresholds(self.scores, alpha, self.choice(alpha, None), last_step)
 
-    def _tracked(self, tracker: Tracker, alpha: float, groups: Tensor | None) -> Threshold:
-        if groups is None or len(groups) == 0:
-            one = self.moved(self._starts(tracker, None, 1)[1] + tracker.now(NO_GROUP), alpha)
-            return Threshold(one.steps[0], float(one.size), one.steps)
-        labels, which = groups.cpu().unique(return_inverse=True)
-        keys, starts = self._starts(tracker, labels, len(labels))
-        shifts = np.stack([tracker.now(key) for key in keys.tolist()])
-        return self.moved((starts + shifts)[which.numpy()], alpha)
+    def _has_too_heavy_rows(
+        self, alpha: float, strata: Strata | None, weights: Tensor | None
+    ) -> bool:
+        if self.scores.weights is None:
+            return False
+        threshold = self._weighted(alpha).of(strata, weights)
+        return bool(torch.as_tensor(threshold.size).isinf().any())
 
-    def _starts(
-        self, tracker: Tracker, groups: Tensor | None, rows: int, lead: int | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's track, and the (n, alphas) positions that calibration gave it.
+    def _moving(self) -> MovingPositions:
+        assert self.tracker is not None
+        choices = [self.choice(alpha, None) for alpha in self.tracker.alphas]
+        large_strata = self.choice(self.alpha, None).by_stratum
+        return MovingPositions(self.tracker, self.scale, choices, large_strata)
 
-        Small groups share a track. After a gap, a row starts from the position for its longer
-        lead, and takes the track of the `lead` that is walked.
-        """
-        choices = [self.choice(alpha, None) for alpha in tracker.alphas]
-        if groups is None:
-            common = [self.ladder.start(choice.overall.place) for choice in choices]
-            return np.full(rows, NO_GROUP), np.tile(common, (rows, 1))
-        labels, which = np.unique(groups.cpu().numpy(), return_inverse=True)
-        table = [[self.ladder.start(c.place(k)) for c in choices] for k in labels.tolist()]
-        # The errors of forecasts h steps ahead overlap, so their rows tell less than their number.
-        rows_behind = np.array(
-            [choices[0].own.get(k, choices[0].overall).among for k in labels.tolist()]
-        )
-        doubt = (np.sqrt(labels % self.leads + 1) - 1) / rows_behind
-        starts = np.reshape(table, (-1, len(choices))) + np.outer(
-            doubt, 1 - np.array(tracker.alphas)
-        )
-        later = labels % self.leads if lead is None else min(lead, self.leads) - 1
-        keys = labels - labels % self.leads + later
-        own = np.isin(keys, list(self.choice(self.alpha, None).own))
-        keys = np.where(own, keys, NO_GROUP + 1 + later)
-        return keys[which], starts[which]
+    def _moving_threshold(self, alpha: float, strata: Strata | None) -> Threshold:
+        threshold = self.threshold_at(self._moving().latest(strata), alpha)
+        if strata is None:
+            return Threshold.for_all_rows(int(threshold.step), float(threshold.size))
+        return threshold
 
-    def _floored(self, bounds: Tensor) -> Tensor:
+    def _stop_at_zero(self, bounds: Tensor) -> Tensor:
         if not self.never_negative:
             return bounds
         if self.scores.weights is None:
             return bounds.clamp(min=0)
-        return torch.where(bounds.isinf().all(-1, keepdim=True), bounds, bounds.clamp(min=0))
+        whole_line = bounds.isinf().all(-1, keepdim=True)  # for a row that is too heavy
+        return torch.where(whole_line, bounds, bounds.clamp(min=0))
 
 
-def _by_label(groups: Tensor | None, rows: int) -> list[tuple[int | None, np.ndarray]]:
-    if groups is None:
-        return [(None, np.arange(rows))]
-    order = groups.cpu().numpy().argsort(kind="stable")
-    labels, firsts = np.unique(groups.cpu().numpy()[order], return_index=True)
-    return list(zip(labels.tolist(), np.split(order, firsts[1:]), strict=False))
+def _fill_with_whole_line(bounds: Tensor) -> None:
+    """Make (n, 2) bounds, or (n, pieces, 2) sets, one piece from -inf to inf."""
+    ends = bounds.fill_(torch.nan).flatten(1)
+    ends[:, 0] = -torch.inf
+    ends[:, 1] = torch.inf

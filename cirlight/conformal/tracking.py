@@ -1,27 +1,45 @@
 """Following a shift: a miss raises the threshold, and a hit lowers it.
 
-This is quantile tracking (Angelopoulos, Candès and Tibshirani 2023) on the positions of a `Ladder`.
-What moves is a shift, which is added to the position that calibration gave.
+This is quantile tracking (Angelopoulos, Candès and Tibshirani 2023) on the positions of a
+`ScoreScale`. What moves is a *shift*, which is added to the position that calibration gave:
+
+    shift ← shift + step_size · (miss - alpha)
 """
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from cirlight.common.batch import NO_GROUP
+from cirlight.conformal.strata import Stratum
+
 # These are always followed. Any other alpha starts from those beside it.
 ALPHAS = (0.5, 0.3, 0.2, 0.15, 0.1, 0.05, 0.025, 0.02, 0.01, 0.005, 0.001)
+# The track of rows that are not divided into strata. No row has a lead of 0.
+UNDIVIDED = Stratum(NO_GROUP, lead=0)
+# The time at which a new track has not moved yet. It is before any real one.
+LONG_AGO = -(2**62)
+# A shift answers to about this many of the latest rows, and to this share of the late ones more.
+MEMORY_ROWS = 100
+MEMORY_PER_LATE_ROW = 0.7
 
 
-def rate(late: Any) -> Any:
-    """The step, where targets come in up to `late` rows late: all of those can miss together."""
-    return 1 / (100 + 0.7 * late)
+def step_size(late: np.ndarray) -> np.ndarray:
+    """For targets that come in up to `late` rows late: all of those can miss together."""
+    return 1 / (MEMORY_ROWS + MEMORY_PER_LATE_ROW * late)
 
 
 class Track(NamedTuple):
-    """The shifts of one group, (times, alphas), after the targets of its latest few times."""
+    """How far one stratum's threshold has moved.
+
+    Attributes:
+        times: The latest few times that had targets, in increasing order.
+        shifts: (times, alphas) the shifts after the targets of each of those.
+        late: The most rows that have been waiting for their targets at once.
+    """
 
     times: np.ndarray
     shifts: np.ndarray
@@ -30,80 +48,123 @@ class Track(NamedTuple):
 
 @dataclass(frozen=True)
 class Tracker:
-    """`alphas` decrease. A group with no track has not moved."""
+    """The tracks of all strata, at `alphas` that decrease. A stratum with none has not moved."""
 
     alphas: tuple[float, ...] = ALPHAS
-    tracks: dict[int, Track] = field(default_factory=dict)
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Tracker":
-        tracks = {k: Track(np.array(t), np.array(s), late) for k, t, s, late in stored["tracks"]}
-        return cls(tuple(stored["alphas"]), tracks)
-
-    def to_dict(self) -> dict[str, Any]:
-        tracks = [[k, t.times.tolist(), t.shifts.tolist(), t.late] for k, t in self.tracks.items()]
-        return {"alphas": self.alphas, "tracks": tracks}
+    tracks: dict[Stratum, Track] = field(default_factory=dict)
 
     def following(self, alphas: Iterable[float], least: float = 0) -> "Tracker":
-        """With these alphas too, and without those below `least`."""
-        wanted = tuple(a for a in sorted({*self.alphas, *alphas}, reverse=True) if a >= least)
+        """With these alphas too, and without those below `least`. New ones are interpolated."""
+        every = sorted({*self.alphas, *alphas}, reverse=True)
+        wanted = tuple(alpha for alpha in every if alpha >= least)
         if wanted == self.alphas:
             return self
-        known = np.array(self.alphas[::-1])
-        mixes = np.array([np.interp(wanted, known, one[::-1]) for one in np.eye(len(known))])
-        tracks = {k: t._replace(shifts=t.shifts @ mixes) for k, t in self.tracks.items()}
+        # (old alphas, wanted alphas): the share of each old shift in each new one.
+        # np.interp needs the old alphas in increasing order.
+        increasing = self.alphas[::-1]
+        one_hot = np.eye(len(self.alphas))
+        shares = np.array([np.interp(wanted, increasing, row[::-1]) for row in one_hot])
+        tracks = {
+            stratum: track._replace(shifts=track.shifts @ shares)
+            for stratum, track in self.tracks.items()
+        }
         return Tracker(wanted, tracks)
 
-    def now(self, key: int) -> np.ndarray:
-        return self.tracks[key].shifts[-1] if key in self.tracks else np.zeros(len(self.alphas))
+    def latest_shifts(self, stratum: Stratum) -> np.ndarray:
+        """The (alphas,) shifts after all the targets that have come in."""
+        if stratum not in self.tracks:
+            return np.zeros(len(self.alphas))
+        return self.tracks[stratum].shifts[-1]
 
     def walk(
-        self, keys: np.ndarray, times: np.ndarray | None, needs: np.ndarray, lead: int = 1
+        self,
+        rows_by_track: Mapping[Stratum, np.ndarray],
+        times: np.ndarray | None,
+        needed: np.ndarray,
+        delay: int,
     ) -> tuple["Tracker", np.ndarray]:
-        """Judge rows in time order. Returns the tracker after them, and the shifts that they got.
+        """Judge rows in time order. Returns the tracker after them, and their (n, alphas) shifts.
 
         Args:
-            keys: (n,) each row's track.
+            rows_by_track: The row numbers that each track takes, in increasing order.
             times: (n,) whole numbers that never fall. Without them, the rows come in together.
-            needs: (n, alphas) the least shift that covers each row; NaN if it has no target.
-            lead: A row's shift takes in the targets that are at least this much older.
+            needed: (n, alphas) the least shift that covers each row; NaN if it has no target.
+            delay: A row's shift takes in the targets that are at least this much older.
         """
-        tracks, given = dict(self.tracks), np.empty_like(needs)
-        order = keys.argsort(kind="stable")
-        labels, firsts = np.unique(keys[order], return_index=True)
-        for key, rows in zip(labels.tolist(), np.split(order, firsts[1:]), strict=False):
-            track = tracks.get(key) or Track(np.array([-(2**62)]), self.now(key)[None], 0)
-            own = np.full(len(rows), track.times[-1] + 1) if times is None else times[rows]
-            tracks[key], given[rows] = _walk(track, own, needs[rows], self.alphas, lead)
-        return replace(self, tracks=tracks), given
+        tracks = dict(self.tracks)
+        shifts = np.empty_like(needed)
+        unmoved = Track(np.array([LONG_AGO]), np.zeros((1, len(self.alphas))), late=0)
+        for stratum, rows in rows_by_track.items():
+            track = tracks.get(stratum, unmoved)
+            row_times = np.full(len(rows), track.times[-1] + 1) if times is None else times[rows]
+            tracks[stratum], shifts[rows] = _walk(
+                track, row_times, needed[rows], self.alphas, delay
+            )
+        return replace(self, tracks=tracks), shifts
+
+
+class _Rounds(NamedTuple):
+    """One entry for each distinct time of a walk. They are lists, which a loop reads fastest.
+
+    Attributes:
+        sources: Which of the track's shifts, the old ones and then the new, its rows are given.
+        counts: How many of its rows have a target.
+        ends: The running total of `counts`.
+    """
+
+    sources: list[int]
+    counts: list[int]
+    ends: list[int]
+    step_sizes: list[float]
 
 
 def _walk(
-    track: Track, times: np.ndarray, needs: np.ndarray, alphas: Iterable[float], lead: int
+    track: Track, times: np.ndarray, needed: np.ndarray, alphas: Iterable[float], delay: int
 ) -> tuple[Track, np.ndarray]:
-    """Rows of one time share a shift, so each time costs one search among its sorted needs."""
-    distinct, which = np.unique(times, return_inverse=True)
-    known = ~np.isnan(needs[:, 0])
-    counts = np.bincount(which[known], minlength=len(distinct))
-    late = np.maximum.accumulate(np.maximum(counts * lead, track.late))
-    marks = np.maximum.accumulate(np.concatenate([track.times, distinct]))
-    before = len(track.times) - 1 + np.arange(len(distinct))
-    sources = np.minimum(marks.searchsorted(distinct - lead, "right") - 1, before).clip(0)
-    steps = list(
-        zip(*(a.tolist() for a in (sources, counts.cumsum(), counts, rate(late))), strict=True)
+    """`Tracker.walk` for the rows of one track."""
+    new_times, time_index = np.unique(times, return_inverse=True)
+    has_target = ~np.isnan(needed[:, 0])
+    target_time_index = time_index[has_target]
+    counts = np.bincount(target_time_index, minlength=len(new_times))
+    late = np.maximum.accumulate(np.maximum(counts * delay, track.late))
+
+    all_times = np.maximum.accumulate(np.concatenate([track.times, new_times]))
+    old_enough = all_times.searchsorted(new_times - delay, "right") - 1
+    previous = len(track.times) - 1 + np.arange(len(new_times))
+    sources = np.minimum(old_enough, previous).clip(0)
+    rounds = _Rounds(
+        sources.tolist(), counts.tolist(), counts.cumsum().tolist(), step_size(late).tolist()
     )
 
-    traces = []
-    for alpha, trace, need in zip(alphas, track.shifts.T.tolist(), needs[known].T, strict=True):
-        ordered = (need[np.lexsort((need, which[known]))] if counts.max() > 1 else need).tolist()
-        shift, floor = trace[-1], alpha - 1
-        for source, end, count, step in steps:
-            misses = end - bisect_right(ordered, trace[source], end - count, end)
-            shift += step * (misses - alpha * count)
-            if shift < floor:  # the interval is a point, and can shrink no further
-                shift = floor
-            trace.append(shift)
-        traces.append(trace)
-    shifts = np.array(traces).T
-    kept = np.append(np.ones(len(track.times), bool), counts > 0).nonzero()[0][-lead - 1 :]
-    return Track(marks[kept], shifts[kept], int(late[-1])), shifts[sources[which]]
+    columns = []
+    for column, alpha in enumerate(alphas):
+        needs = needed[has_target, column]
+        if counts.max() > 1:
+            needs = needs[np.lexsort((needs, target_time_index))]
+        columns.append(_follow(track.shifts[:, column].tolist(), needs.tolist(), rounds, alpha))
+    shifts = np.array(columns).T
+
+    # A later row looks back at most `delay` times, and times with no target moved nothing.
+    had_targets = np.append(np.ones(len(track.times), bool), counts > 0)
+    kept = np.flatnonzero(had_targets)[-(delay + 1) :]
+    return Track(all_times[kept], shifts[kept], int(late[-1])), shifts[sources[time_index]]
+
+
+def _follow(earlier: list[float], needs: list[float], rounds: _Rounds, alpha: float) -> list[float]:
+    """The `earlier` shifts at one alpha, and then the shift after each round.
+
+    The rows of one time share a shift. `needs` is sorted within each time, so one search counts
+    their misses.
+    """
+    shifts = list(earlier)
+    shift = shifts[-1]
+    floor = alpha - 1  # there the interval is a point, and can shrink no further
+    for source, count, end, step in zip(
+        rounds.sources, rounds.counts, rounds.ends, rounds.step_sizes, strict=True
+    ):
+        misses = end - bisect_right(needs, shifts[source], end - count, end)
+        shift += step * (misses - alpha * count)
+        if shift < floor:
+            shift = floor
+        shifts.append(shift)
+    return shifts

@@ -2,31 +2,42 @@
 
 import math
 from fractions import Fraction
+from typing import NamedTuple
+
+
+class Window(NamedTuple):
+    """The indices of its first and last edge, and the width of the bin that its step added."""
+
+    low: int
+    high: int
+    added_width: float
 
 
 def windows(edges, alpha, rate):
-    """Each window k as (first edge, last edge, width of the bin that step k added)."""
+    """The windows of 0 to T bins."""
     bins = len(edges) - 1
     width = [edges[i + 1] - edges[i] for i in range(bins)]
     size = max(1, math.ceil(Fraction(str(rate)) * (1 - Fraction(str(alpha))) * bins))
     start = min(range(bins - size + 1), key=lambda i: edges[i + size] - edges[i])
     family = {}
-    low, high = start, start + size
+    low = start
+    high = start + size
     for k in range(size, 0, -1):
-        family[k] = (low, high, max(width[low], width[high - 1]))
+        family[k] = Window(low, high, max(width[low], width[high - 1]))
         if width[low] > width[high - 1]:
             low += 1
         else:
             high -= 1
-    family[0] = (low, high, 0)
-    low, high = start, start + size
+    family[0] = Window(low, high, 0)
+    low = start
+    high = start + size
     for k in range(size + 1, bins + 1):
         if high == bins or (low > 0 and width[low - 1] <= width[high]):
             low -= 1
-            family[k] = (low, high, width[low])
+            family[k] = Window(low, high, width[low])
         else:
             high += 1
-            family[k] = (low, high, width[high - 1])
+            family[k] = Window(low, high, width[high - 1])
     return [family[k] for k in range(bins + 1)]
 
 
@@ -62,5 +73,7 @@ def pieces(edges, threshold, method, alpha, rate):
                 runs.append([edges[i], edges[i + 1]])
         return runs
     family = windows(edges, alpha, rate)
-    low, high, _ = family[k - (method == "cir+" and family[k][2] > size)]
-    return [[edges[low], edges[high]]]
+    window = family[k]
+    if method == "cir+" and window.added_width > size:
+        window = family[k - 1]
+    return [[edges[window.low], edges[window.high]]]

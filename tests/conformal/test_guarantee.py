@@ -1,65 +1,30 @@
 """The exact leave-one-out property and the per-row reference, over rough edges."""
 
 import math
-import shutil
 from fractions import Fraction
-from unittest import mock
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from cirlight import ConformalHead
-from cirlight.conformal import compiled
 from cirlight.conformal.families import METHODS
 from tests.conformal import reference
+from tests.conformal.properties import ALPHAS, RATES, holds, needed, problems
 
 pytestmark = pytest.mark.filterwarnings("ignore::cirlight.errors.CirlightWarning")
-ALPHAS = st.sampled_from([0.05, 0.1, 0.18, 0.3, 0.5, 0.8])
-RATES = st.sampled_from([0.0, 0.3, 0.9, 1.0])
-
-
-@st.composite
-def problems(draw, dtypes=(torch.float32, torch.float64), scales=(1, 1e-30, 1e30, 3e36)):
-    generator = torch.Generator().manual_seed(draw(st.integers(0, 2**31)))
-    rows, bins = draw(st.integers(2, 24)), draw(st.sampled_from([1, 2, 3, 7, 20, 100]))
-
-    def normal(*shape):
-        return torch.randn(*shape, generator=generator, dtype=torch.float64)
-
-    edges, y = normal(rows, bins + 1), normal(rows) * draw(st.sampled_from([0.3, 1, 10]))
-    if draw(st.booleans()):  # several modes
-        edges, y = edges + 4 * normal(rows, bins + 1).sign(), y + 4 * normal(rows).sign()
-    shape = draw(st.sampled_from(["smooth", "counts", "integers", "points", "on edges"]))
-    if shape == "counts":
-        edges, y = edges.round().relu(), y.round().relu()
-    elif shape == "integers":
-        edges, y = (5 * edges).round(), (5 * y).round()
-    elif shape == "points":
-        edges[::2] = edges[::2, :1]
-    elif shape == "on edges":
-        y = edges[:, 0].clone()
-    scale, shift = draw(st.sampled_from(scales)), draw(st.sampled_from([0, -7]))
-    edges, y = ((values + shift).clamp(-100, 100) * scale for values in (edges, y))
-    return edges.sort().values.to(draw(st.sampled_from(dtypes))), y.to(
-        draw(st.sampled_from(dtypes))
-    )
 
 
 def left_out_coverage(head, edges, y, alpha=None, groups=None):
+    """Whether each row is covered, by a head that is calibrated on the others."""
     covered = []
     for row in range(len(y)):
         rest = torch.arange(len(y)) != row
         head.calibrate(edges[rest], y[rest], groups=None if groups is None else groups[rest])
-        (pieces,) = head.sets(edges[~rest], alpha, None if groups is None else groups[~rest])
-        pieces, target = pieces.double(), y[row].double()
-        covered.append(bool(((pieces[:, 0] <= target) & (target <= pieces[:, 1])).any()))
+        [pieces] = head.sets(edges[~rest], alpha, None if groups is None else groups[~rest])
+        covered.append(holds(pieces, y[row]))
     return torch.tensor(covered)
-
-
-def needed(alpha, rows):
-    return math.ceil((1 - Fraction(str(alpha))) * rows)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -73,7 +38,8 @@ def test_leave_one_out_covers_enough_at_any_alpha(method, problem, alpha, later,
 @pytest.mark.parametrize("noise", [0.5, 1, 10])
 @pytest.mark.parametrize(("alpha", "rate"), [(0.1, 1), (0.18, 0), (0.5, 0.7)])
 def test_leave_one_out_is_exact_without_ties(method, noise, alpha, rate):
-    edges, y = torch.randn(50, 21).sort().values, noise * torch.randn(50)
+    edges = torch.randn(50, 21).sort().values
+    y = noise * torch.randn(50)
     covered = left_out_coverage(ConformalHead(alpha, method, rate), edges, y)
     assert covered.sum() == needed(alpha, 50)
 
@@ -127,11 +93,14 @@ def test_intervals_are_nested(method, problem, alpha, rate):
 @given(problem=problems(), rate=RATES)
 def test_a_group_gets_what_it_would_get_alone(method, problem, rate):
     edges, y = problem
-    edges, y, groups = edges.repeat(2, 1), torch.cat([y, y / 3]), torch.arange(2 * len(y)) // len(y)
+    groups = torch.arange(2).repeat_interleave(len(y))
+    edges = edges.repeat(2, 1)
+    y = torch.cat([y, y / 3])
     together = ConformalHead(0.4, method, rate).calibrate(edges, y, groups=groups)
-    for own in (groups == 0, groups == 1):
-        alone = ConformalHead(0.4, method, rate).calibrate(edges[own], y[own])
-        assert torch.equal(together.interval(edges, groups=groups)[own], alone.interval(edges[own]))
+    bounds = together.interval(edges, groups=groups)
+    for rows in (groups == 0, groups == 1):
+        alone = ConformalHead(0.4, method, rate).calibrate(edges[rows], y[rows])
+        assert torch.equal(bounds[rows], alone.interval(edges[rows]))
 
 
 @given(problem=problems(), sizes=st.lists(st.integers(1, 4), min_size=24, max_size=24))
@@ -150,11 +119,12 @@ def test_leave_one_out_holds_within_the_small_groups_together(problem, sizes):
 def test_leave_one_unit_out_covers_enough_of_a_unit(method, problem, alpha, seed):
     edges, y = problem
     units = torch.randint(9, y.shape, generator=torch.Generator().manual_seed(seed))
-    units[:2], shares = torch.tensor([0, 1]), []
-    for own in (units == unit for unit in units.unique()):
-        head = ConformalHead(alpha, method).calibrate(edges[~own], y[~own], units=units[~own])
-        pairs = zip(head.sets(edges[own]), y[own].double(), strict=True)
-        hits = [bool(((p[:, 0].double() <= t) & (t <= p[:, 1].double())).any()) for p, t in pairs]
+    units[:2] = torch.tensor([0, 1])
+    shares = []
+    for unit in units.unique():
+        rest = units != unit
+        head = ConformalHead(alpha, method).calibrate(edges[rest], y[rest], units=units[rest])
+        hits = list(map(holds, head.sets(edges[~rest]), y[~rest]))
         shares.append(Fraction(sum(hits), len(hits)))
     assert sum(shares) >= (1 - Fraction(str(alpha))) * len(shares)
 
@@ -168,7 +138,8 @@ def test_units_of_equal_rows_give_the_threshold_of_one_row_each(problem, alpha):
 
 
 def test_confidence_holds_over_draws_of_units():
-    edges, short = torch.linspace(0, 1, 101).expand(400, -1), 0
+    edges = torch.linspace(0, 1, 101).expand(400, -1)
+    short = 0
     units = torch.arange(400) // 4
     for _ in range(200):
         head = ConformalHead(0.2, "cqr", confidence=0.9)
@@ -180,7 +151,8 @@ def test_confidence_holds_over_draws_of_units():
 @pytest.mark.parametrize("method", METHODS)
 @given(problem=problems(), alpha=ALPHAS, negative=st.integers(0, 3))
 def test_stopping_at_zero_costs_no_coverage(method, problem, alpha, negative):
-    edges, y = problem[0].relu(), problem[1].abs()
+    edges = problem[0].relu()
+    y = problem[1].abs()
     y[:negative] = -y[:negative] / 100 - 1e-30
     head = ConformalHead(alpha, method)
     head.never_negative = True
@@ -188,31 +160,3 @@ def test_stopping_at_zero_costs_no_coverage(method, problem, alpha, negative):
     if not negative:
         bounds = head.calibrate(edges, y).interval(edges)
         assert (bounds >= 0).all() or bounds[:, 1].isinf().all()
-
-
-@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
-@pytest.mark.parametrize("method", ["cir", "cir+"])
-@settings(max_examples=150)
-@given(problem=problems(), alpha=ALPHAS, later=ALPHAS, rate=RATES, crossing=st.booleans())
-def test_the_compiled_kernel_equals_the_torch_one(method, problem, alpha, later, rate, crossing):
-    edges, y = problem[0].float().roll(int(crossing), 1), problem[1]
-
-    def results():
-        head = ConformalHead(alpha, method, rate).calibrate(edges, y)
-        return head.state_dict(), head.interval(edges, later), head.sets(edges)
-
-    expected = results()
-    with mock.patch.object(compiled, "LEAST_ROWS", 1):
-        assert compiled._library_for(edges) is not None
-        torch.testing.assert_close(results(), expected, rtol=0, atol=0)
-
-
-def test_without_a_compiler_the_torch_kernel_does_the_work(monkeypatch, capfd):
-    edges, y = torch.randn(50, 21).sort().values, torch.randn(50)
-    expected = ConformalHead().calibrate(edges, y).interval(edges)
-    monkeypatch.setattr(compiled, "LEAST_ROWS", 1)
-    monkeypatch.setattr(compiled, "_library", compiled._library.__wrapped__)
-    for found in (None, shutil.which("false")):
-        monkeypatch.setattr(shutil, "which", lambda _, found=found: found)
-        assert ConformalHead().calibrate(edges, y).interval(edges).equal(expected)
-    assert capfd.readouterr() == ("", "")

@@ -8,8 +8,10 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 from cirlight import ConformalHead
-from cirlight.conformal import inputs
+from cirlight.common.batch import RowInfo
+from cirlight.conformal import edge_blocks
 from cirlight.conformal.families import METHODS
+from cirlight.conformal.families.family import bracket, locate
 from cirlight.errors import CirlightWarning, InputError
 
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -27,18 +29,20 @@ def y():
 
 @every_method
 def test_forms_of_input_agree(method, edges, y):
-    edges, y = edges.half().float(), (2 * y).round()
+    edges = edges.half().float()
+    y = (2 * y).round()
     expected = ConformalHead(method=method).calibrate(edges, y).interval(edges)
     read_only = edges.numpy().copy()
     read_only.flags.writeable = False
-    for e, t in [
+    for form, targets in [
         (edges.half(), y.long()[:, None]),
         (edges[:, torch.randperm(21)], y.double()),
         (edges.numpy()[:, ::-1], y.tolist()),
         (read_only, y.numpy().astype(np.int16)),
         (edges.T.contiguous().T.requires_grad_(), y),
     ]:
-        assert torch.equal(ConformalHead(method=method).calibrate(e, t).interval(e), expected)
+        head = ConformalHead(method=method).calibrate(form, targets)
+        assert torch.equal(head.interval(form), expected)
 
 
 @every_method
@@ -48,14 +52,14 @@ def test_blocks_do_not_change_the_result(method, edges, y, monkeypatch):
         return ConformalHead(method=method).calibrate(edges, y, groups=groups)(edges, 0.2, groups)
 
     expected = run()
-    monkeypatch.setattr(inputs, "CPU_BLOCK", 21 * 7)
+    monkeypatch.setattr(edge_blocks, "CPU_BLOCK", 21 * 7)
     assert torch.equal(run(), expected)
 
 
 @pytest.mark.parametrize("column", [0, 5, -1])
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
 @pytest.mark.parametrize("row", [0, 17, 299])
-def test_gaps_in_the_edges_are_refused(edges, y, row, column, value):
+def test_edges_that_are_not_finite_are_refused(edges, y, row, column, value):
     head = ConformalHead().calibrate(edges, y)
     edges[row, column] = value
     for call in (head.interval, lambda e: head.calibrate(e, y)):
@@ -111,7 +115,8 @@ def test_too_few_rows_give_infinite_bounds(method, edges, y):
 
 
 def test_only_calibration_moves_the_anchor(edges, y):
-    head, fresh = ConformalHead(0.1).calibrate(edges, y), ConformalHead(0.5).calibrate(edges, y)
+    head = ConformalHead(0.1).calibrate(edges, y)
+    fresh = ConformalHead(0.5).calibrate(edges, y)
     looked_up = head.interval(edges, 0.5)
     assert not torch.equal(looked_up, fresh.interval(edges))
     head.alpha = 0.5
@@ -165,7 +170,8 @@ def test_state_survives_saving_and_casting(method, edges, y):
     groups = torch.arange(300) % 2
     with torch.inference_mode():
         head = ConformalHead(0.2, method, 0.5, 0.9).calibrate(edges, y, groups=groups)
-    file, other = io.BytesIO(), ConformalHead()
+    file = io.BytesIO()
+    other = ConformalHead()
     torch.save({key: value.clone() for key, value in head.state_dict().items()}, file)
     other.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert torch.equal(other.half()(edges, groups=groups), head(edges, groups=groups))
@@ -179,12 +185,29 @@ def test_kernel_assumes_no_device(method, alpha, edges, y):
     head = ConformalHead(method=method).calibrate(edges, y)
     meta = edges.to("meta")
     assert head.interval(meta, alpha).device.type == "meta"
-    scores = head.calibration.family.score(meta, inputs.bracket(y.double(), meta))
+    scores = head.calibration.family.score(meta, locate(meta, *bracket(y.double(), meta)))
     assert {part.device.type for part in scores} == {"meta"}
     threshold = head.calibration.threshold(alpha, None)
     with FakeTensorMode():
         fake = torch.empty(7, 21, device="meta")
         assert head.calibration.family.bounds(fake, threshold).shape == (7, 2)
+
+
+@every_method
+def test_an_exported_graph_gives_the_same_bounds(method, edges, y):
+    """The groups' thresholds lie on both sides of the anchor, and past the outer edges."""
+    groups = torch.arange(300) % 3
+    y = y * torch.tensor([0.3, 1, 3])[groups]
+    head = ConformalHead(0.2, method).calibrate(edges, y, groups=groups)
+    calibration = head.calibration
+    threshold = calibration.threshold(0.2, None, RowInfo(group=groups))
+
+    class Bounds(torch.nn.Module):
+        def forward(self, edges):
+            return calibration.apply(edges, threshold, sets=False)
+
+    expected = head.interval(edges, groups=groups)
+    assert torch.export.export(Bounds(), (edges,)).module()(edges).equal(expected)
 
 
 @every_method

@@ -11,20 +11,23 @@ from torch.special import ndtr, ndtri
 
 from cirlight import CirlightWarning, ConformalHead, InputError
 from cirlight.conformal.families import METHODS
-from cirlight.evaluation.metrics import covered
-from tests.conformal.test_guarantee import ALPHAS, needed, problems
+from tests.conformal.properties import ALPHAS, covered, needed, problems
 
 quiet = pytest.mark.filterwarnings("ignore::cirlight.errors.CirlightWarning")
 NORMAL = ndtri(torch.linspace(0.001, 0.999, 101))
 
 
-def left_out(head, edges, y, side=None, **each):
-    hits = []
-    for rest in ~torch.eye(len(y), dtype=torch.bool):
-        head.calibrate(edges[rest], y[rest], **{k: v[rest] for k, v in each.items()})
-        bounds = head.interval(edges[~rest], side=side, **{k: v[~rest] for k, v in each.items()})
-        hits.append(covered(bounds.double(), y[~rest].double()))
-    return torch.cat(hits)
+def left_out(head, edges, y, side=None, **columns):
+    """Whether each row is covered, by a head that is calibrated on the others."""
+
+    def columns_of(rows):
+        return {name: values[rows] for name, values in columns.items()}
+
+    bounds = []
+    for row in torch.eye(len(y), dtype=torch.bool):
+        head.calibrate(edges[~row], y[~row], **columns_of(~row))
+        bounds.append(head.interval(edges[row], side=side, **columns_of(row)))
+    return covered(torch.cat(bounds), y)
 
 
 @quiet
@@ -37,43 +40,45 @@ def test_leave_one_out_holds_for_each_side(side, problem, alpha):
 @pytest.mark.parametrize("side", ["upper", "lower"])
 @pytest.mark.parametrize("noise", [0.5, 10])
 def test_a_side_is_exact_in_each_group_without_ties(side, noise):
-    edges, y, groups = (
-        torch.randn(60, 21).sort().values,
-        noise * torch.randn(60),
-        torch.arange(60) % 2,
-    )
+    edges = torch.randn(60, 21).sort().values
+    y = noise * torch.randn(60)
+    groups = torch.arange(60) % 2
     hits = left_out(ConformalHead(0.2), edges, y + 3 * groups, side, groups=groups)
     assert [int(hits[groups == label].sum()) for label in (0, 1)] == [24, 24]
     bounds = ConformalHead().calibrate(edges, y).interval(edges, side=side)
-    assert bounds[:, int(side == "lower")].isinf().all()
+    other_end = bounds[:, 0] if side == "upper" else bounds[:, 1]
+    assert other_end.isinf().all()
 
 
 def test_a_side_follows_a_shift():
     edges = NORMAL.expand(20, -1)
-    head, hits = ConformalHead().calibrate(NORMAL.expand(99, -1), torch.randn(99)), []
+    head = ConformalHead().calibrate(NORMAL.expand(99, -1), torch.randn(99))
+    upper_hits = []
+    lower_hits = []
     for y in 5 + torch.randn(200, 20):
-        hits.append(
-            [covered(head.interval(edges, side=s), y).double().mean() for s in ("upper", "lower")]
-        )
+        upper_hits.append(covered(head.interval(edges, side="upper"), y))
+        lower_hits.append(covered(head.interval(edges, side="lower"), y))
         head.update(edges, y)
-    assert torch.tensor(hits[50:])[:, 0].mean() == pytest.approx(0.9, abs=0.02)
-    assert torch.tensor(hits)[:, 1].mean() >= 0.9
+    assert torch.cat(upper_hits[50:]).double().mean() == pytest.approx(0.9, abs=0.02)
+    assert torch.cat(lower_hits).double().mean() >= 0.9
 
 
 def test_a_probability_is_the_share_of_positions_above():
-    y, groups = 2 * torch.randn(400), torch.arange(400) % 2
+    y = 2 * torch.randn(400)
+    groups = torch.arange(400) % 2
     head = ConformalHead().calibrate(NORMAL.expand(400, -1), y + groups, groups=groups)
     values = torch.linspace(-9, 9, 37)
     for label in (0, 1):
-        found = head.probability(NORMAL.expand(37, -1), values, torch.full((37,), label))
+        chances = head.probability(NORMAL.expand(37, -1), values, torch.full((37,), label))
         expected = ((y + groups)[groups == label] > values[:, None]).sum(1) / 201
-        torch.testing.assert_close(found, expected)
+        torch.testing.assert_close(chances, expected)
 
 
 def test_probabilities_are_right_at_an_atom():
     """Some rows are nearly always 0, and others hardly ever."""
     centres = torch.linspace(-3, 3, 4000)
-    edges, y = (NORMAL + centres[:, None]).relu(), (centres + torch.randn(4000)).relu()
+    edges = (NORMAL + centres[:, None]).relu()
+    y = (centres + torch.randn(4000)).relu()
     head = ConformalHead().calibrate(edges, y)
     for value in (0, 1):
         assert (head.probability(edges, value) - ndtr(centres - value)).abs().max() < 0.03
@@ -98,19 +103,22 @@ def test_leave_one_out_covers_enough_of_the_weight(method, problem, alpha, seed,
 )
 def test_equal_weights_change_nothing(method, problem, alpha, weight, groups):
     edges, y = problem
-    groups, weights = torch.arange(len(y)) ** 2 % 7 if groups else None, np.full(len(y), weight)
+    groups = torch.arange(len(y)) ** 2 % 7 if groups else None
+    weights = np.full(len(y), weight)
     plain = ConformalHead(alpha, method).calibrate(edges, y, groups=groups)
     head = ConformalHead(alpha, method).calibrate(edges, y, groups=groups, weights=weights)
     for given_weights in (weights, None):
-        assert head.interval(edges, groups=groups, weights=given_weights).equal(
-            plain(edges, groups=groups)
-        )
+        bounds = head.interval(edges, groups=groups, weights=given_weights)
+        assert bounds.equal(plain(edges, groups=groups))
 
 
 def test_weights_undo_a_known_shift():
-    x, new = torch.randn(4000), 1 + torch.randn(4000)
-    y, new_y = (torch.randn(4000) * (values / 2).exp() for values in (x, new))
-    edges, head = NORMAL.expand(4000, -1), ConformalHead()
+    x = torch.randn(4000)
+    new = 1 + torch.randn(4000)
+    y = torch.randn(4000) * (x / 2).exp()
+    new_y = torch.randn(4000) * (new / 2).exp()
+    edges = NORMAL.expand(4000, -1)
+    head = ConformalHead()
     assert covered(head.calibrate(edges, y)(edges), new_y).float().mean() < 0.8
     bounds = head.calibrate(edges, y, weights=x.exp()).interval(edges, weights=new.exp())
     assert covered(bounds, new_y).float().mean() == pytest.approx(0.9, abs=0.02)
@@ -138,10 +146,10 @@ def test_bad_weights(settings, weights, message):
 )
 def test_quantiles_at_any_levels_keep_the_guarantee_and_are_stored(levels):
     scales = torch.rand(60, 1) + 0.1
-    crossing = scales * ndtri(torch.tensor(levels).float().clamp(0.01, 0.99)) + 0.2 * torch.randn(
-        60, len(levels)
-    )
-    y, head = scales[:, 0] * torch.randn(60), ConformalHead(0.2, levels=levels)
+    quantiles = scales * ndtri(torch.tensor(levels).float().clamp(0.01, 0.99))
+    crossing = quantiles + 0.2 * torch.randn(60, len(levels))
+    y = scales[:, 0] * torch.randn(60)
+    head = ConformalHead(0.2, levels=levels)
     assert left_out(head, crossing, y).sum() >= 48
     other = ConformalHead()
     other.load_state_dict(head.state_dict())
@@ -150,7 +158,8 @@ def test_quantiles_at_any_levels_keep_the_guarantee_and_are_stored(levels):
 
 def test_five_true_quantiles_give_the_true_interval_and_are_not_misread_in_silence():
     levels = [0.05, 0.25, 0.5, 0.75, 0.95]
-    quantiles, y = ndtri(torch.tensor(levels)).expand(999, -1), ndtri(torch.arange(1, 1000) / 1000)
+    quantiles = ndtri(torch.tensor(levels)).expand(999, -1)
+    y = ndtri(torch.arange(1, 1000) / 1000)
     bounds = ConformalHead(levels=levels).calibrate(quantiles, y).interval(quantiles[:1])
     assert float(bounds.diff()) == pytest.approx(3.29, abs=0.05)
     with pytest.warns(

@@ -2,6 +2,8 @@
 
 import copy
 import math
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -10,9 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cirlight import ConformalHead, InputError
+from cirlight.common.batch import NO_INFO
 from cirlight.conformal.families import METHODS, score
-from cirlight.conformal.tracking import rate
-from cirlight.evaluation.metrics import covered
+from cirlight.conformal.tracking import Tracker, step_size
+from tests.conformal.properties import covered
 
 EDGES = torch.special.ndtri(torch.linspace(0.005, 0.995, 21))
 
@@ -22,17 +25,17 @@ def calibrated(alpha=0.1, method="cir+", rows=99, groups=None):
     return ConformalHead(alpha, method).calibrate(EDGES.expand(rows, -1), y, groups=groups)
 
 
-def allowed(head, y, late, alpha):
-    """alpha + (B + hη) / (ηN), with B the way from the start to the farthest target."""
-    fitted = head.calibration
-    [steps], [sizes] = score([fitted.family], EDGES.expand(len(y), -1), y)
-    farthest = fitted.ladder.positions(steps, sizes).max()
-    way = max(0, farthest - fitted.ladder.start(fitted.choice(alpha, None).overall.place))
-    return alpha + (way + late * rate(late)) / (rate(late) * len(y))
+def highest_position(calibration, y):
+    [scores] = score([calibration.family], EDGES.expand(len(y), -1), y)
+    return calibration.scale.positions(scores).max()
 
 
-def hits(pieces, y):
-    return covered(torch.nn.utils.rnn.pad_sequence(pieces, True, torch.nan), y)
+def allowed(calibration, highest, rows, late, alpha):
+    """alpha + (B + hη) / (ηN), with B the way from the start to the highest target's position."""
+    start = calibration.scale.start(calibration.choice(alpha, None).overall.place)
+    way = max(0, highest - start)
+    step = step_size(late)
+    return alpha + (way + late * step) / (step * rows)
 
 
 @settings(max_examples=12)
@@ -47,16 +50,26 @@ def test_an_adversary_who_sees_each_interval_cannot_break_the_bound(
     method, alpha, late, rest, limit
 ):
     """It aims just past the interval, and at times lets the threshold fall."""
-    head, edges, ys, misses = calibrated(alpha, method), EDGES.expand(late, -1), [], 0
+    # This is `update` without the two sides, which take most of its time.
+    calibration = calibrated(alpha, method).calibration.following([alpha], least=alpha)
+    edges = EDGES.expand(late, -1)
+    targets = []
+    misses = 0
     for turn in range(100):
-        bounds = head.interval(edges)
+        threshold = calibration.threshold(alpha, None)
+        bounds = calibration.apply(edges, threshold, sets=False)
         assert bounds.isfinite().all()
-        y = (bounds[:, 1] + 1e-3 * (1 + bounds[:, 1].abs())).clamp(max=limit) * (turn % 25 >= rest)
-        misses += int((~hits(head.sets(edges), y)).sum())
-        head.update(edges, y)
-        ys.append(y)
-    y = torch.cat(ys)
-    assert misses / len(y) <= allowed(head, y, late, alpha) < 1
+        upper = bounds[:, 1]
+        y = (upper + 1e-3 * (1 + upper.abs())).clamp(max=limit)
+        if turn % 25 < rest:
+            y = torch.zeros(late)
+        sets = calibration.apply(edges, threshold, sets=True) if method == "cir_set" else bounds
+        misses += int((~covered(sets, y)).sum())
+        calibration = calibration.walk(edges, y, NO_INFO).calibration
+        targets.append(y)
+    y = torch.cat(targets)
+    highest = highest_position(calibration, y)
+    assert misses / len(y) <= allowed(calibration, highest, len(y), late, alpha) < 1
 
 
 SEQUENCES = {
@@ -70,31 +83,38 @@ SEQUENCES = {
 @given(
     method=st.sampled_from(METHODS),
     kind=st.sampled_from(list(SEQUENCES)),
-    lead=st.sampled_from([1, 7, 48]),
+    delay=st.sampled_from([1, 7, 48]),
     together=st.sampled_from([1, 5]),
     seed=st.integers(0, 99),
 )
-def test_the_bound_holds_at_each_alpha_when_targets_come_late(method, kind, lead, together, seed):
-    rows, head = 10_000, calibrated(method=method)
+def test_the_bound_holds_at_each_alpha_when_targets_come_late(method, kind, delay, together, seed):
+    rows = 10_000
     noise = np.random.default_rng(seed).normal(size=rows)
     y = torch.tensor(noise * SEQUENCES[kind](np.linspace(0, 1, rows)), dtype=torch.float32)
-    edges, fitted = EDGES.expand(rows, -1), head.calibration.following([0.07], least=0.05)
-    _, positions = fitted.walk(edges, y, None, np.arange(rows) // together, lead)
-    inner = None
-    for alpha in (0.3, 0.1, 0.07, 0.05):
-        missed = ~covered(fitted.apply(edges, fitted.moved(positions, alpha), sets=True), y)
-        assert missed.double().mean() <= allowed(head, y, lead * together, alpha)
-        bounds = fitted.apply(edges, fitted.moved(positions, alpha), sets=False)
+    edges = EDGES.expand(rows, -1).contiguous()
+    alphas = (0.3, 0.1, 0.07, 0.05)
+    calibration = replace(calibrated(method=method).calibration, tracker=Tracker(alphas))
+    walked = calibration.walk(edges, y, NO_INFO, np.arange(rows) // together, delay)
+    highest = highest_position(calibration, y)
+
+    nested = []
+    for alpha in alphas:
+        threshold = calibration.threshold_at(walked.positions, alpha)
+        bounds = calibration.apply(edges, threshold, sets=False)
+        sets = calibration.apply(edges, threshold, sets=True) if method == "cir_set" else bounds
+        missed = (~covered(sets, y)).double().mean()
+        assert missed <= allowed(calibration, highest, rows, delay * together, alpha)
         assert bounds.isfinite().all()
-        assert (
-            inner is None or ((bounds[:, 0] <= inner[:, 0]) & (bounds[:, 1] >= inner[:, 1])).all()
-        )
-        inner = bounds
+        nested.append(bounds)
+    for inner, outer in pairwise(nested):
+        assert (outer[:, 0] <= inner[:, 0]).all()
+        assert (outer[:, 1] >= inner[:, 1]).all()
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_an_update_with_no_rows_changes_no_interval(method):
-    head, edges = calibrated(method=method), EDGES[None]
+    head = calibrated(method=method)
+    edges = EDGES[None]
     before = [head.interval(edges, alpha) for alpha in (0.5, 0.1, 0.05)]
     head.update(edges[:0], torch.zeros(0))
     assert all(map(torch.equal, before, [head.interval(edges, a) for a in (0.5, 0.1, 0.05)]))
@@ -102,14 +122,22 @@ def test_an_update_with_no_rows_changes_no_interval(method):
 
 @pytest.mark.filterwarnings("ignore:The guarantee within the group")
 def test_each_group_and_alpha_follows_its_own_shift_and_is_stored():
-    groups, edges = torch.arange(20) % 2, EDGES.expand(20, -1)
-    head, found = calibrated(rows=200, groups=groups.repeat(10)), []
-    for _ in range(400):
-        y = torch.randn(20) * torch.tensor([0.3, 4.0])[groups]
-        found.append(torch.stack([covered(head.interval(edges, a, groups), y) for a in (0.1, 0.4)]))
+    groups = torch.arange(20) % 2
+    spreads = torch.tensor([0.3, 4.0])[groups]
+    edges = EDGES.expand(20, -1)
+    head = calibrated(rows=200, groups=groups.repeat(10))
+    for _ in range(200):
+        head.update(edges, torch.randn(20) * spreads, groups)
+    hits = {0.1: [], 0.4: []}
+    for _ in range(200):
+        y = torch.randn(20) * spreads
+        for alpha in hits:
+            hits[alpha].append(covered(head.interval(edges, alpha, groups), y))
         head.update(edges, y, groups)
-    shares = torch.stack(found[200:]).double().mean(0).reshape(2, 10, 2).mean(1)
-    assert shares.flatten().tolist() == pytest.approx([0.9, 0.9, 0.6, 0.6], abs=0.025)
+    for alpha in hits:
+        for group in (0, 1):
+            share = torch.stack(hits[alpha])[:, groups == group].double().mean()
+            assert share == pytest.approx(1 - alpha, abs=0.025)
     widths = [head.interval(edges, a, groups).diff() for a in np.linspace(0.45, 0.0005, 60)]
     assert (torch.cat(widths, 1).diff() >= 0).all()
 
@@ -121,7 +149,8 @@ def test_each_group_and_alpha_follows_its_own_shift_and_is_stored():
 
 
 def test_calibrating_again_forgets_the_shift_and_other_promises_refuse_it():
-    edges, y = EDGES.expand(99, -1), torch.randn(99)
+    edges = EDGES.expand(99, -1)
+    y = torch.randn(99)
     head = ConformalHead().calibrate(edges, y)
     before = head.interval(edges)
     assert not head.update(edges, 9 * y).interval(edges).equal(before)
