@@ -1,9 +1,10 @@
 """Tensors that are stored with a module but are not trained, and devices without float64."""
 
+import copy
+import inspect
 import json
 from collections.abc import Mapping
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, Self, dataclass_transform
 
 import torch
 from torch import Tensor, nn
@@ -32,7 +33,17 @@ def to_tensor(value: Any) -> Tensor:
 
 
 def from_tensor(tensor: Tensor) -> Any:
+    """The plain data that `to_tensor` was given."""
     return json.loads(tensor.cpu().numpy().tobytes())
+
+
+def substate(state: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """The entries of `state` whose keys start with `prefix`, with the prefix removed.
+
+    >>> substate({"first.bias": torch.ones(1), "second.bias": torch.zeros(1)}, "first.")
+    {'bias': tensor([1.])}
+    """
+    return {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
 
 
 class Stored(nn.Module):
@@ -48,44 +59,96 @@ class Stored(nn.Module):
         self.register_load_state_dict_pre_hook(Stored._load)
 
     def stored_tensors(self) -> Mapping[str, Tensor]:
+        """The tensors to add to this module's `state_dict`, by name."""
         raise NotImplementedError
 
     def restore_tensors(self, state: dict[str, Tensor]) -> None:
         """Pop the stored tensors from this module's `state`. torch loads what is left."""
         raise NotImplementedError
 
-    def _save(self, state: dict, prefix: str, _: Any) -> None:
-        state.update({prefix + name: tensor for name, tensor in self.stored_tensors().items()})
+    def _save(self, state: dict[str, Tensor], prefix: str, _metadata: object) -> None:
+        for name, tensor in self.stored_tensors().items():
+            state[prefix + name] = tensor
 
-    def _load(self, state: dict, prefix: str, _: Any, __: bool, missing: list, *___: Any) -> None:
-        own = {k.removeprefix(prefix): state.pop(k) for k in list(state) if k.startswith(prefix)}
-        given = set(own)
-        self.restore_tensors(own)
-        missing += [prefix + name for name in self.stored_tensors() if name not in given]
-        state.update({prefix + name: tensor for name, tensor in own.items()})
+    def _load(
+        self,
+        state: dict[str, Tensor],
+        prefix: str,
+        _metadata: object,
+        _strict: bool,
+        missing_keys: list[str],
+        *_: object,
+    ) -> None:
+        module_state = substate(state, prefix)
+        given = set(module_state)
+        for name in given:
+            del state[prefix + name]
+
+        self.restore_tensors(module_state)
+
+        missing_keys.extend(prefix + name for name in self.stored_tensors() if name not in given)
+        for name, tensor in module_state.items():  # what is left for torch
+            state[prefix + name] = tensor
 
 
+@dataclass_transform(kw_only_default=True, eq_default=False)
 class Constants(Stored):
-    """A module with tensors that are fitted once, and copied to whichever device asks for them."""
+    """A module with tensors that are fitted, and not trained.
 
-    def __init__(self, constants: Mapping[str, Tensor]) -> None:
+    As in a dataclass, a subclass declares them as attributes, and is given them by keyword.
+    They live on the CPU, whatever `.to()` is told, and `on` gives them on any other device.
+
+    Examples:
+        >>> class Shift(Constants):
+        ...     mean: Tensor
+        ...
+        ...     def forward(self, x):
+        ...         return x - self.on(x.device).mean
+        >>> shift = Shift(mean=torch.tensor(2.0))
+        >>> shift(torch.tensor([5.0])), shift.state_dict()["mean"]
+        (tensor([3.]), tensor(2.))
+    """
+
+    def __init__(self, **constants: Tensor) -> None:
         super().__init__()
-        self._copies = {CPU: SimpleNamespace(**constants)}
+        self._replicas: dict[torch.device, Self] = {}
+        self.assign(**constants)
 
-    def on(self, device: torch.device = CPU) -> Any:
-        """The tensors by name. Those that `device` cannot hold stay on the CPU."""
-        if device not in self._copies:
-            with torch.inference_mode(False):  # or training could not use the copies
-                copies = {k: moved(v, device) for k, v in self.stored_tensors().items()}
-            self._copies[device] = SimpleNamespace(**copies)
-        return self._copies[device]
+    @classmethod
+    def constant_names(cls) -> list[str]:
+        """The attributes that the class declares as a `Tensor`."""
+        return [name for name, kind in inspect.get_annotations(cls).items() if kind is Tensor]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_copies": {CPU: self._copies[CPU]}}
+    @classmethod
+    def from_state(cls, state: Mapping[str, Tensor]) -> Self:
+        """The module with the constants in `state`. One that is missing is a KeyError."""
+        return cls(**{name: state[name] for name in cls.constant_names()})
+
+    def assign(self, **constants: Tensor) -> None:
+        """Replace some constants, on every device."""
+        with torch.inference_mode(False):  # or training could not use them
+            for name, tensor in constants.items():
+                setattr(self, name, tensor.to(CPU, copy=True))
+        self._replicas = {}
+
+    def on(self, device: torch.device) -> Self:
+        """This module, to read its constants on `device`. Those it cannot hold stay on the CPU."""
+        if device == CPU:
+            return self
+        if device not in self._replicas:
+            replica = copy.copy(self)
+            with torch.inference_mode(False):
+                for name, tensor in self.stored_tensors().items():
+                    setattr(replica, name, moved(tensor, device))
+            self._replicas[device] = replica
+        return self._replicas[device]
 
     def stored_tensors(self) -> Mapping[str, Tensor]:
-        return vars(self._copies[CPU])
+        return {name: getattr(self, name) for name in self.constant_names()}
 
     def restore_tensors(self, state: dict[str, Tensor]) -> None:
-        tensors = {name: state.pop(name, old).cpu() for name, old in self.stored_tensors().items()}
-        self._copies = {CPU: SimpleNamespace(**tensors)}
+        self.assign(**{name: state.pop(name) for name in self.constant_names() if name in state})
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy or a pickle holds the constants once, on the CPU."""
+        return super().__getstate__() | {"_replicas": {}}

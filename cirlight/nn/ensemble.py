@@ -1,248 +1,260 @@
-"""The default network: three unlike dropout MLPs, trained as one and then blended.
-
-Inside, members run along the first axis and rows along the last.
-"""
+"""The default network: three unlike dropout MLPs, trained as one and then blended."""
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
-from torch.special import ndtr, ndtri
 
-from cirlight.common.tensors import CPU, Constants
-from cirlight.nn.encoding import EMBEDDING, ColumnKinds
-from cirlight.nn.features import SAMPLE_ROWS, Features
-from cirlight.nn.quantiles import levels, pinball_loss
-from cirlight.nn.transforms import fit_transforms
-
-
-class Member(NamedTuple):
-    """`decay` and `lasso` are for 1,000 rows, and fall with the square root of the rows."""
-
-    dropout: float
-    decay: float
-    lasso: float
-    ramp_gain: float
-    value_gain: float
-    logarithmic: bool
-
-
-# No one setting suits all tables: one for fine detail, one for long tails, and one that is smooth.
-MEMBERS = (
-    Member(0.05, 0.1, 0.02, ramp_gain=1.0, value_gain=0.8, logarithmic=False),
-    Member(0.0, 0.1, 0.25, ramp_gain=0.12, value_gain=0.8, logarithmic=True),
-    Member(0.05, 0.5, 0.1, ramp_gain=0.03, value_gain=1.5, logarithmic=False),
+from cirlight.common.batch import Batch
+from cirlight.common.tensors import substate
+from cirlight.nn.embeddings import EMBEDDING_SIZE, CategoryEmbedding
+from cirlight.nn.encoders import SAMPLE_ROWS, FeatureEncoder
+from cirlight.nn.knots import (
+    LOG_SCALE_OUTPUT,
+    OUTPUTS,
+    EdgeInterpolation,
+    KnotLayer,
+    MemberBlend,
+    knot_levels,
 )
-LEARNING_RATE = 0.012
-# A member learns this many bins, whose ends are its knots. The edges are read off between them.
-KNOTS = 24
-# The most that a row's levels are stretched or squeezed, as normal scores.
-WARP = 1.35
+from cirlight.nn.layers import InputGain
+from cirlight.nn.members import MEMBERS, per_member
+from cirlight.nn.mlp import EnsembleMLP, Shrinkage
+from cirlight.nn.normal_scores import every_nth
+from cirlight.nn.protocol import ColumnKinds, Network
+from cirlight.nn.quantiles import pinball_loss
+from cirlight.nn.transforms import AsinhTransform, LinearTrend, TargetScale, fit_target
+
+# The knots start this many times as wide as the targets, so that a short fit errs wide.
+STARTING_WIDTH = 2
+# A column's pieces get a gain of √(REFERENCE_PIECES ÷ their count), so that many pieces weigh no
+# more than few. A count below LEAST_PIECES is raised to it.
+REFERENCE_PIECES = 16
+LEAST_PIECES = 4
 
 
-class Ensemble(Constants):
-    """From raw features to edges in the target's units. The train mode makes no difference."""
+class Ensemble(Network):
+    """From raw features to edges in the target's units, through these parts in turn.
+
+    Attributes:
+        encoder: From raw features to the (n, inputs) that the members share.
+        embedding: Each member's inputs for the categories; None if there are none.
+        mlp: Each member's three-layer dropout MLP, with (members, OUTPUTS, n) outputs.
+        knot_layer: From those to (members, KNOTS, n) quantiles, each member's on its scale.
+        trend, transform: Between the members' scales and the scaled target.
+        blend: The (n, KNOTS) weighted mean of the members.
+        interpolation: From knots to (n, bins + 1) edges.
+        target_scale: Between the scaled target and its units.
+        shrinkage: In training only: the members' weight decay and lasso.
+
+    Examples:
+        >>> x, y = torch.randn(200, 2), torch.randn(200)
+        >>> kinds = ColumnKinds(numbers=[0, 1], dates=[], categories={})
+        >>> network = Ensemble.untrained(x, y, kinds, hidden_size=16, bins=10)
+        >>> network(Batch(x)).shape
+        torch.Size([200, 1, 11])
+    """
 
     def __init__(
-        self, features: Features, constants: Mapping[str, Tensor], weights: Mapping[str, Tensor]
+        self,
+        *,
+        encoder: FeatureEncoder,
+        embedding: CategoryEmbedding | None,
+        mlp: EnsembleMLP,
+        knot_layer: KnotLayer,
+        trend: LinearTrend,
+        transform: AsinhTransform,
+        blend: MemberBlend,
+        interpolation: EdgeInterpolation,
+        target_scale: TargetScale,
+        shrinkage: Shrinkage,
     ) -> None:
-        super().__init__(constants)
-        self.features = features
-        self.weights = nn.ParameterDict({k: v.clone() for k, v in sorted(weights.items())})
+        super().__init__()
+        self.encoder = encoder
+        self.embedding = embedding
+        self.mlp = mlp
+        self.knot_layer = knot_layer
+        self.trend = trend
+        self.transform = transform
+        self.blend = blend
+        self.interpolation = interpolation
+        self.target_scale = target_scale
+        self.shrinkage = shrinkage
 
     @classmethod
-    def new(
-        cls, x: Tensor, y: Tensor, kinds: ColumnKinds, hidden: int | None, bins: int
-    ) -> "Ensemble":
-        """An untrained network, with its inputs and transforms fitted on these training rows."""
-        features, every = Features.fit(x, y, kinds), math.ceil(len(y) / SAMPLE_ROWS)
-        ease, (at, places) = min(2, math.sqrt(1000 / len(y))), _knot_levels(bins)
-        values, tame = features(x[::every])[2], features.tame(x[::every])
-        logarithmic = [member.logarithmic for member in MEMBERS]
-        constants = fit_transforms(values, tame, y[::every].double(), at, logarithmic)
-        constants["groups"], constants["gains"] = _gains(features)
-        constants |= {"levels": at[:, None], "places": places, "dropout": _each("dropout")}
-        constants |= {"decay": _each("decay") * ease, "lasso": _each("lasso") * ease}
-        constants |= {"blend": torch.ones(len(MEMBERS), 1, 1) / len(MEMBERS)}
-        constants |= {"spreads": torch.arange(3.0), "warps": torch.zeros(3)}
-
-        hidden = hidden or 16 * min(10, max(6, round(6 * (len(y) / 2000) ** 0.11)))
-        sizes = [len(constants["groups"]), hidden, hidden, KNOTS + 2]
-        weights = {"gain": torch.ones(len(MEMBERS), 1, int(constants["groups"].max()) + 1)}
-        for i, (matrix, bias) in enumerate([(1, 1), (1, 1), (0.1, 0)]):
-            for name, width, size in (("matrix", sizes[i], matrix), ("bias", 1, bias)):
-                draws = 2 * torch.rand(len(MEMBERS), sizes[i + 1], width) - 1
-                weights[f"{name}{i}"] = draws * size / math.sqrt(sizes[i])
-        weights["bias2"][:, 1] = math.log(2)  # twice as wide as the targets: a short fit errs wide
-        if len(slots := features.on().slots):
-            weights["embeddings"] = torch.zeros(len(MEMBERS), int(slots.max()) + 1, EMBEDDING)
-        return cls(features, constants, weights)
-
-    @classmethod
-    def of_state(cls, state: Mapping[str, Tensor]) -> "Ensemble":
-        features, weights = (
-            {k.removeprefix(start): v.cpu() for k, v in state.items() if k.startswith(start)}
-            for start in ("features.", "weights.")
+    def untrained(
+        cls, x: Tensor, y: Tensor, kinds: ColumnKinds, hidden_size: int | None, bins: int
+    ) -> Self:
+        """Random weights, and constants fitted on raw training features and their (n,) targets."""
+        encoder = FeatureEncoder.fit(x, y, kinds)
+        levels = knot_levels(bins)
+        sample = every_nth(x, SAMPLE_ROWS)
+        target = fit_target(
+            encoder(sample).values, encoder.inlier_rows(sample), every_nth(y, SAMPLE_ROWS), levels
         )
+
+        hidden_size = hidden_size or default_hidden_size(len(y))
+        mlp = EnsembleMLP.random(_input_gain(encoder), hidden_size, OUTPUTS)
+        with torch.no_grad():
+            mlp.third.bias[:, LOG_SCALE_OUTPUT] = math.log(STARTING_WIDTH)
+
+        embedding = None
+        if kinds.categories:
+            slots = encoder.categories.slot_count
+            embedding = CategoryEmbedding(torch.zeros(len(MEMBERS), slots, EMBEDDING_SIZE))
+
         return cls(
-            Features(features), {k: v.cpu() for k, v in state.items() if "." not in k}, weights
+            encoder=encoder,
+            embedding=embedding,
+            mlp=mlp,
+            knot_layer=KnotLayer.starting_at(levels, target.gaps),
+            trend=target.trend,
+            transform=target.transform,
+            blend=MemberBlend.equal(len(MEMBERS)),
+            interpolation=EdgeInterpolation.for_bins(bins),
+            target_scale=target.scale,
+            shrinkage=Shrinkage.for_rows(len(y)),
+        )
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Tensor]) -> Self:
+        """The network that has this `state_dict`, on the CPU. A missing key is a KeyError."""
+        encoder = FeatureEncoder.from_state(substate(state, "encoder."))
+        embedding = None
+        if len(encoder.categories.columns):
+            embedding = CategoryEmbedding(state["embedding.weight"].cpu())
+        return cls(
+            encoder=encoder,
+            embedding=embedding,
+            mlp=EnsembleMLP.from_state(substate(state, "mlp.")),
+            knot_layer=KnotLayer.from_state(substate(state, "knot_layer.")),
+            trend=LinearTrend.from_state(substate(state, "trend.")),
+            transform=AsinhTransform.from_state(substate(state, "transform.")),
+            blend=MemberBlend.from_state(substate(state, "blend.")),
+            interpolation=EdgeInterpolation.from_state(substate(state, "interpolation.")),
+            target_scale=TargetScale.from_state(substate(state, "target_scale.")),
+            shrinkage=Shrinkage.from_state(substate(state, "shrinkage.")),
         )
 
     @property
     def device(self) -> torch.device:
-        return self.weights["gain"].device
+        return self.mlp.first.weight.device
 
-    def forward(self, x: Tensor, dropout: float | None = 0) -> Tensor:
-        return self.edges(self.blended(self.knots(x, dropout)))
+    # Prediction
 
-    def knots(self, x: Tensor, dropout: float | None = 0) -> Tensor:
-        """Each member's (members, KNOTS + 1, n) quantiles of the scaled target."""
-        bent, trend = self._bent_knots(x, dropout)
-        origin, bend, centre, scale, least, most = self.on(self.device).bends
-        bent = torch.addcmul(centre, bent, scale).clamp(least - 2, most + 2)
-        return torch.addcmul(origin + trend, bent.sinh(), bend)
+    def forward(self, batch: Batch, dropout: float | None = 0) -> Tensor:
+        return self.edges(self.blend(self.member_knots(batch.features, dropout)))
 
-    def blended(self, knots: Tensor) -> Tensor:
-        """(n, KNOTS + 1). A running maximum undoes any crossing that rounding has caused."""
-        knots = (knots * self.on(self.device).blend).sum(0)
-        for span in (2**i for i in range(KNOTS.bit_length())):
-            knots = torch.cat([knots[:span], knots[span:].maximum(knots[:-span])])
-        return knots.T.contiguous()
+    def member_knots(self, x: Tensor, dropout: float | None = 0) -> Tensor:
+        """From raw features to (members, KNOTS, n) quantiles of the scaled target."""
+        knots, trend = self._knots_and_trend(x, dropout)
+        return self.transform.inverse(knots, trend)
 
-    def edges(self, blended: Tensor) -> Tensor:
-        """Rows that were missed too often are read at levels further out, and others further in."""
-        own = self.on(self.device)
-        warp = (thirds(blended, own.spreads) * own.warps).sum(1, keepdim=True)
-        squeezed, plain, stretched = own.places
-        places = torch.addcmul(plain, warp.relu(), stretched - plain)
-        places = places.addcmul_((-warp).relu(), squeezed - plain)
-        whole = places.nan_to_num(0).floor().clamp(0, KNOTS - 1)
-        index = whole.long()
-        left, right = blended[:, :-1].gather(1, index), blended[:, 1:].gather(1, index)
-        scaled = torch.addcmul(left, places - whole, right - left).minimum(right)
-        return torch.addcmul(
-            own.units[0], scaled.to(own.units.device).to(own.units.dtype), own.units[1]
-        )
+    def edges(self, knots: Tensor) -> Tensor:
+        """From (n, KNOTS) blended knots to (n, 1, bins + 1) edges in the target's units."""
+        return self.target_scale.inverse(self.interpolation(knots)).unsqueeze(1)
 
-    def training_loss(
-        self, x: Tensor, y: Tensor, dropout: float | None, weights: Tensor | None = None
-    ) -> Tensor:
-        """Each member's own pinball loss. Without `dropout`, each has its own."""
-        own, (bent, trend) = self.on(self.device), self._bent_knots(x, dropout)
-        origin, bend, centre, scale, least, most = own.bends
-        target = ((self.scaled(y.reshape(-1)) - trend - origin) / bend).asinh().clamp(least, most)
-        errors = (target - centre) / scale - bent
-        slopes = errors.detach().sign() / 2 + (own.levels - 0.5)
-        return (errors * (slopes if weights is None else slopes * weights)).mean()
+    def _knots_and_trend(self, x: Tensor, dropout: float | None) -> tuple[Tensor, Tensor]:
+        """The (members, KNOTS, n) knots on the members' scales, and the (members, 1, n) trend.
 
-    def validation_loss(self, edges: Tensor, y: Tensor, weights: Tensor | None = None) -> Tensor:
+        Only the MLP may run in mixed precision.
+        """
+        device = self.device
+        # The encoder runs where `x` is: that is the CPU, if `x` has a dtype that the device lacks.
+        with _without_autocast(x.device):
+            encoded = self.encoder(x)
+        embedding = self.embedding
+        embedded = None if embedding is None else embedding(encoded.slots.to(device))
+        outputs = self.mlp(encoded.inputs.to(device), embedded, dropout)
+        with _without_autocast(device):
+            return self.knot_layer(outputs.float()), self.trend(encoded.values.to(device))
+
+    # Training
+
+    def training_loss(self, batch: Batch, dropout: float | None) -> Tensor:
+        """The mean of the members' pinball losses, each on its scale. The blend plays no part."""
+        knots, trend = self._knots_and_trend(batch.features, dropout)
+        scaled = self.target_scale(batch.targets.reshape(-1)).to(knots.device)
+        return self.knot_layer.pinball_loss(knots, self.transform(scaled, trend), batch.info.weight)
+
+    def validation_loss(self, edges: Tensor, batch: Batch) -> Tensor:
         """The pinball loss of asinh(y): the same minimiser, and no one row can pick the epoch."""
-        return pinball_loss(self.scaled(edges).asinh(), self.scaled(y).asinh(), weights)
+        device = self.device
+        scaled_edges = self.target_scale(edges.squeeze(1)).to(device)
+        scaled_y = self.target_scale(batch.targets).to(device)
+        return pinball_loss(scaled_edges.asinh(), scaled_y.asinh(), batch.info.weight)
 
-    def decaying(self) -> list[Tensor]:
-        """The parameters that weight decay applies to."""
-        return [p for name, p in self.weights.items() if name.startswith(("matrix", "embed"))]
+    def decaying_parameters(self) -> list[nn.Parameter]:
+        """Those that weight decay applies to. Stored optimiser states rely on this order."""
+        mlp = self.mlp
+        weights = [mlp.first.weight, mlp.second.weight, mlp.third.weight]
+        return weights if self.embedding is None else [self.embedding.weight, *weights]
 
-    def quick(self) -> list[Tensor]:
-        """The parameters that learn what all rows share, before the hidden units can.
+    def quick_parameters(self) -> list[nn.Parameter]:
+        """Those that learn what all rows share, before the hidden units can.
 
         Units are most active on unusual rows, so a narrowing left to them would go furthest there.
         """
-        return [self.weights["bias2"]]
+        return [self.mlp.third.bias]
 
     @torch.no_grad()
-    def shrink(self, rate: float, own_decay: bool) -> None:
-        """After a step: a lasso that switches off useless inputs, and each member's own decay."""
-        own, first = self.on(self.device), self.weights["matrix0"]
-        lengths = first.square().sum(1, keepdim=True).add_(1e-20).sqrt_()
-        kept = 1 - rate * own_decay * own.decay
-        for weights in self.decaying():
-            weights.mul_((kept - rate * own.lasso / lengths).relu_() if weights is first else kept)
-
-    def scaled(self, y: Tensor) -> Tensor:
-        units = self.on(y.device).units
-        scaled = (y.to(units.device) - units[0]) / units[1]
-        return scaled.clamp(-1e30, 1e30).float().to(self.device)
-
-    def _bent_knots(self, x: Tensor, dropout: float | None) -> tuple[Tensor, Tensor]:
-        """The knots on the members' own scales, and the trend that each has taken off."""
-        device, weights = self.device, dict(self.weights)
-        own = self.on(device)
-        with torch.autocast(x.device.type, enabled=False):
-            inputs, slots, numbers = (part.to(device) for part in self.features(x))
-        first = weights["matrix0"] * (own.gains * weights["gain"].index_select(2, own.groups))
-        first, rest = first.tensor_split([inputs.shape[1]], 2)
-        # The members share their inputs, so their first layers are one product.
-        values = weights["bias0"].flatten(0, 1).addmm(first.flatten(0, 1), inputs.T)
-        values = values.unflatten(0, (len(first), -1))
-        if "embeddings" in weights:
-            embedded = weights["embeddings"].index_select(1, slots.flatten())
-            values = values.baddbmm(rest, embedded.view(len(first), -1, rest.shape[2]).mT)
-        masks = (
-            None if dropout == 0 else _masks(values, own.dropout if dropout is None else dropout)
-        )
-        for i in (1, 2):
-            values = values.relu_() if masks is None else values.relu() * masks[i - 1]
-            values = weights[f"bias{i}"].baddbmm(weights[f"matrix{i}"], values)
-        with torch.autocast(device.type, enabled=False):
-            place, size, steps = values.float().split([1, 1, KNOTS], 1)
-            bent = torch.addcmul(place, own.sums @ softplus(steps), size.clamp(-8, 4).exp())
-            return bent, own.trended * (numbers * own.line).sum(1)
+    def shrink(self, learning_rate: float, with_decay: bool) -> None:
+        """After an optimiser step: the lasso, and each member's weight decay if `with_decay`."""
+        first = self.mlp.first.weight
+        others = [weight for weight in self.decaying_parameters() if weight is not first]
+        self.shrinkage.shrink(first, others, learning_rate, with_decay)
 
 
-def log_spreads(blended: Tensor) -> Tensor:
-    return (blended[:, -4] - blended[:, 3]).clamp(min=1e-12).log()
+def default_hidden_size(rows: int) -> int:
+    """A multiple of 16 that grows slowly with the table: from 96, at 2,000 rows, up to 160.
+
+    >>> [default_hidden_size(rows) for rows in (500, 2000, 36_000, 1_000_000)]
+    [96, 96, 128, 160]
+    """
+    sixteens = round(6 * (rows / 2000) ** 0.11)
+    return 16 * min(10, max(6, sixteens))
 
 
-def thirds(blended: Tensor, spreads: Tensor) -> Tensor:
-    """Each row's (n, 3) shares in the narrow, middling and wide rows, which have these spreads."""
-    gaps = (spreads[1:] - spreads[:-1]).clamp(min=1e-3)
-    low, high = ((log_spreads(blended)[:, None] - spreads[:-1]) / gaps).clamp(0, 1).unbind(1)
-    return torch.stack([1 - low, low - high, high], 1)
+def _without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    """Entering `torch.autocast` takes a while, so it is entered only if there is a need."""
+    if torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
 
 
-def _knot_levels(bins: int) -> tuple[Tensor, Tensor]:
-    """The knots' levels, and the edges' places among them: squeezed, plain and stretched."""
-    turn, outer = torch.linspace(0, 1, KNOTS + 1), min(0.01, 0.1 / bins)
-    at = (0.7 * (turn * math.pi / 2).sin().square() + 0.3 * turn).clamp(outer, 1 - outer)
-    squeezed, stretched = (
-        outer + (1 - 2 * outer) * ndtr(ndtri(levels(bins)) * warp) for warp in (1 / WARP, WARP)
-    )
-    wanted = ndtri(torch.stack([squeezed, levels(bins), stretched]))
-    return at, torch.from_numpy(np.interp(wanted, ndtri(at), np.arange(KNOTS + 1))).float()
+class _InputBlock(NamedTuple):
+    """The inputs of one kind: their (inputs,) groups, and fixed gains that broadcast to them."""
+
+    groups: Tensor
+    gain: Tensor
 
 
-def _gains(features: Features) -> tuple[Tensor, Tensor]:
-    """For each input, embeddings last: the learned gain that it shares, and its fixed gains."""
-    own, ones = features.on(), torch.ones(len(MEMBERS), 1, 1)
-    count = len(own.numbers)
-    crowding = (16 / own.ramped.bincount(minlength=1)[own.ramped].clamp(min=4)).sqrt()
+def _input_gain(encoder: FeatureEncoder) -> InputGain:
+    """The starting gains of the encoder's inputs, in their order, and then of the embeddings.
+
+    A numeric column has three groups: its normal score with its whitened value, its pieces, and
+    its flag. A categorical column has one.
+    """
+    members = len(MEMBERS)
+    columns = len(encoder.numbers.columns)
+    piece_columns = encoder.piecewise.columns
+    embedding_columns = torch.arange(len(encoder.categories.columns))
+
+    piece_counts = piece_columns.bincount(minlength=1)[piece_columns]
+    piece_gain = (REFERENCE_PIECES / piece_counts.clamp(min=LEAST_PIECES)).sqrt()
+    piece_gain = per_member(member.piecewise_gain for member in MEMBERS) * piece_gain
+    whitened_gain = per_member(member.whitened_gain for member in MEMBERS)
+    unit_gain = torch.ones(members, 1, 1)
     blocks = [
-        (torch.arange(count), ones),
-        (count + own.ramped, _each("ramp_gain") * crowding),
-        (own.wavy, _each("value_gain")),
-        (2 * count + own.incomplete, ones),
-        (3 * count + torch.arange(own.labels.shape[1] * EMBEDDING) // EMBEDDING, ones),
+        _InputBlock(torch.arange(columns), unit_gain),
+        _InputBlock(columns + piece_columns, piece_gain),
+        _InputBlock(encoder.whitening.columns, whitened_gain),
+        _InputBlock(2 * columns + encoder.flags.columns, unit_gain),
+        _InputBlock(3 * columns + embedding_columns.repeat_interleave(EMBEDDING_SIZE), unit_gain),
     ]
-    gains = [gain.expand(len(MEMBERS), 1, len(groups)) for groups, gain in blocks]
-    return torch.cat([groups for groups, _ in blocks]), torch.cat(gains, 2)
-
-
-def _masks(values: Tensor, share: Tensor | float) -> Tensor:
-    """Both layers' dropout. The members share the draws."""
-    size, shape = 2 * values[0].numel(), (2, 1, *values.shape[1:])
-    if values.device == CPU:  # four draws from each random number: several times faster there
-        words = torch.empty(math.ceil(size / 4), dtype=torch.int64).random_(-(2**63), None)
-        draws = words.view(torch.int16)[:size].view(shape).float()
-    else:
-        draws = torch.randint(-(2**15), 2**15, shape, device=values.device).float()
-    cut = (share * 2**16) // 1 - 2**15 - 1
-    return (draws - cut).clamp_(0, 1).div_(1 - share).to(values.dtype).expand(2, *values.shape)
-
-
-def _each(setting: str) -> Tensor:
-    return torch.tensor([float(getattr(member, setting)) for member in MEMBERS])[:, None, None]
+    groups = torch.cat([block.groups for block in blocks])
+    fixed = torch.cat([block.gain.expand(members, 1, len(block.groups)) for block in blocks], 2)
+    return InputGain(groups, fixed, learned=torch.ones(members, 1, int(groups.max()) + 1))

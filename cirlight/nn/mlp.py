@@ -1,60 +1,117 @@
-"""Making a network: a new one from training rows, or one that a stored state fits."""
+"""The three-layer dropout MLP, once for each member of the ensemble, and its regularisation."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+import math
+from collections.abc import Iterable, Mapping
+from typing import Self
 
-from torch import Tensor
+from torch import Tensor, nn
 
-from cirlight.common import limits
-from cirlight.conformal.inputs import check_one_a_row
-from cirlight.errors import InputError
-from cirlight.legacy.single_network import SingleNetwork
-from cirlight.nn import paper
-from cirlight.nn.encoding import EMBEDDING, ColumnKinds
-from cirlight.nn.ensemble import MEMBERS, Ensemble
-from cirlight.nn.paper import PaperNetwork, Standardiser
+from cirlight.common.tensors import Constants, substate
+from cirlight.nn.layers import EnsembleDropout, EnsembleLinear, InputGain, SharedInputLinear
+from cirlight.nn.members import MEMBERS, per_member
 
-Network = Ensemble | PaperNetwork | SingleNetwork
-RECIPES = ("default", "paper")
-
-
-class Shape(NamedTuple):
-    """The settings that decide a network's layers."""
-
-    recipe: str
-    hidden_size: int | None
-    bins: int
+# The last layer starts small, so that all rows start with nearly the same outputs.
+OUTPUT_WEIGHT_SCALE = 0.1
+# The members' decay and lasso are for this many rows, and fall with the square root of the rows.
+# For fewer rows they rise, up to this factor.
+REFERENCE_ROWS = 1000
+MOST_SHRINKAGE = 2
+# Added to a squared length, so that weights which are all 0 are not divided by 0.
+LEAST_SQUARED_LENGTH = 1e-20
 
 
-def new_network(shape: Shape, x: Tensor, y: Tensor, kinds: ColumnKinds) -> Network:
-    """An untrained network, with its encodings and units fitted on these training rows."""
-    check_one_a_row(y, "y", len(x))
-    hidden = shape.hidden_size or paper.HIDDEN_SIZE
-    inputs = 2 * x.shape[1] + EMBEDDING * len(kinds.codes)
-    weights = (
-        hidden * (inputs + hidden + shape.bins) * (1 if shape.recipe == "paper" else len(MEMBERS))
-    )
-    if weights > limits.WEIGHTS:
-        raise InputError(
-            f"The network would have {weights:,} weights, and the limit is {limits.WEIGHTS:,}. "
-            "Lower --model.hidden_size."
+class EnsembleMLP(nn.Module):
+    """Linear, ReLU, dropout, linear, ReLU, dropout, linear: for all members at once."""
+
+    def __init__(
+        self,
+        first: SharedInputLinear,
+        second: EnsembleLinear,
+        third: EnsembleLinear,
+        gain: InputGain,
+        dropout: EnsembleDropout,
+    ) -> None:
+        super().__init__()
+        # Stored optimiser states go by position in `parameters()`, so `gain` must follow the
+        # layers for an interrupted fit to resume.
+        self.first = first
+        self.second = second
+        self.third = third
+        self.gain = gain
+        self.dropout = dropout
+
+    @classmethod
+    def random(cls, gain: InputGain, hidden: int, outputs: int) -> Self:
+        """Untrained layers, for the inputs that `gain` has factors for."""
+        members = len(MEMBERS)
+        return cls(
+            SharedInputLinear.random(members, len(gain.groups), hidden),
+            EnsembleLinear.random(members, hidden, hidden),
+            EnsembleLinear.random(members, hidden, outputs, OUTPUT_WEIGHT_SCALE, bias_scale=0),
+            gain,
+            EnsembleDropout(rates=per_member(member.dropout for member in MEMBERS)),
         )
-    if shape.recipe == "paper":
-        return PaperNetwork(Standardiser.fit(x, kinds), hidden, shape.bins)
-    return Ensemble.new(x, y.reshape(-1), kinds, shape.hidden_size, shape.bins)
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Tensor]) -> Self:
+        return cls(
+            SharedInputLinear.from_state(substate(state, "first.")),
+            EnsembleLinear.from_state(substate(state, "second.")),
+            EnsembleLinear.from_state(substate(state, "third.")),
+            InputGain.from_state(substate(state, "gain.")),
+            EnsembleDropout.from_state(substate(state, "dropout.")),
+        )
+
+    def forward(self, inputs: Tensor, embedded: Tensor | None, dropout: float | None) -> Tensor:
+        """The (members, outputs, n) outputs.
+
+        Args:
+            inputs: (n, shared inputs).
+            embedded: (members, other inputs, n), or None without categories.
+            dropout: One rate for all members, or None for each member's default.
+        """
+        hidden = self.first(inputs, embedded, self.gain())
+        if dropout == 0:
+            hidden = self.second(hidden.relu_())
+            return self.third(hidden.relu_())
+        masks = self.dropout.masks(hidden, dropout)
+        hidden = self.second(hidden.relu() * masks[0])
+        return self.third(hidden.relu() * masks[1])
 
 
-def network_for(shape: Shape, state: Mapping[str, Tensor]) -> Network:
-    """A network that `state` can be loaded into. It is never larger than what `state` holds."""
-    if any(t.numel() * t.element_size() > t.untyped_storage().nbytes() for t in state.values()):
-        raise ValueError("a tensor claims more values than it holds")
-    several = "weights.gain" in state
-    hidden, width = state["weights.matrix1" if several else "hidden.1.weight"].shape[-2:]
-    if hidden != width or shape.hidden_size not in (None, hidden):
-        raise ValueError("the layers are not of the size that the settings say")
-    if shape.recipe != "paper":
-        return Ensemble.of_state(state) if several else SingleNetwork(state)
-    encoder = Standardiser({name: state[f"encoder.{name}"].cpu() for name in ("columns", "units")})
-    if state["hidden.0.weight"].shape[1] != encoder.width:
-        raise ValueError("the first layer does not fit the columns")
-    return PaperNetwork(encoder, hidden, len(state["output.weight"]) - 1)
+class Shrinkage(Constants):
+    """Each member's weight decay, and a group lasso that switches off useless inputs.
+
+    An optimiser has one decay for a whole tensor, and the members share their tensors. So this
+    is applied after the optimiser's step.
+
+    Attributes:
+        decay, lasso: (members, 1, 1).
+    """
+
+    decay: Tensor
+    lasso: Tensor
+
+    @classmethod
+    def for_rows(cls, rows: int) -> Self:
+        strength = min(MOST_SHRINKAGE, math.sqrt(REFERENCE_ROWS / rows))
+        return cls(
+            decay=per_member(member.decay for member in MEMBERS) * strength,
+            lasso=per_member(member.lasso for member in MEMBERS) * strength,
+        )
+
+    def shrink(
+        self, first: Tensor, others: Iterable[Tensor], learning_rate: float, with_decay: bool
+    ) -> None:
+        """Multiply weights, in place, by 1 - rate · decay.
+
+        In the `first` layer's (members, hidden, inputs) weights, the vector w that leaves an input
+        is multiplied by max(0, 1 - rate · decay - rate · lasso ÷ |w|) instead.
+        """
+        fitted = self.on(first.device)
+        decay_rate = learning_rate if with_decay else 0.0
+        kept = 1 - decay_rate * fitted.decay
+        lengths = first.square().sum(1, keepdim=True).add_(LEAST_SQUARED_LENGTH).sqrt_()
+        first.mul_((kept - learning_rate * fitted.lasso / lengths).relu_())
+        for weight in others:
+            weight.mul_(kept)

@@ -1,76 +1,106 @@
-"""The paper's network, for reproducing its results."""
+"""The paper's network, for reproducing its results: one plain three-layer dropout MLP."""
 
-import math
+from typing import Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import relu
 
-from cirlight.common.tensors import Constants
-from cirlight.nn.encoding import ColumnKinds
+from cirlight.common.batch import Batch
+from cirlight.common.tensors import CPU, Constants
+from cirlight.nn.layers import dropout_mask
+from cirlight.nn.protocol import ColumnKinds, Network
 from cirlight.nn.quantiles import pinball_loss
 
-# For settings that are left open.
-HIDDEN_SIZE, DROPOUT, LEARNING_RATE, WEIGHT_DECAY = 256, 0.1, 0.012, 0.1
+DEFAULT_DROPOUT = 0.1
 
 
 class Standardiser(Constants):
-    """The paper's inputs: standardised features. A missing value is the mean, a code a number."""
+    """The paper's inputs: (x - mean) ÷ deviation. A missing value is the mean, a code a number.
 
-    @property
-    def width(self) -> int:
-        return len(self.on().columns)
+    Attributes:
+        columns: (inputs,) the raw columns that are read.
+        mean, inverse_deviation: (inputs,), in the dtype of the raw features. The inverse is 0 for
+            a constant column.
+    """
+
+    columns: Tensor
+    mean: Tensor
+    inverse_deviation: Tensor
 
     @classmethod
-    def fit(cls, x: Tensor, kinds: ColumnKinds) -> "Standardiser":
-        columns = torch.tensor(sorted(column for kind in kinds for column in kind))
-        values = x[:, columns].double().nan_to_num(torch.nan, torch.nan, torch.nan)
+    def fit(cls, x: Tensor, kinds: ColumnKinds) -> Self:
+        columns = torch.tensor(sorted([*kinds.numbers, *kinds.dates, *kinds.categories]))
+        values = x[:, columns].double()
+        values = values.nan_to_num(nan=torch.nan, posinf=torch.nan, neginf=torch.nan)
         mean = values.nanmean(0)
         deviation = (values - mean).square().nanmean(0).sqrt()
         inverse = torch.where(deviation > 0, 1 / deviation, 0)
-        return cls({"columns": columns, "units": torch.stack([mean, inverse]).to(x.dtype)})
+        return cls(columns=columns, mean=mean.to(x.dtype), inverse_deviation=inverse.to(x.dtype))
+
+    @property
+    def width(self) -> int:
+        return len(self.columns)
 
     def forward(self, x: Tensor) -> Tensor:
-        own = self.on(x.device)
-        scaled = (x.index_select(1, own.columns) - own.units[0]) * own.units[1]
-        return scaled.float().nan_to_num(0, 0, 0)
+        """From raw features to (n, inputs) in float32."""
+        fitted = self.on(x.device)
+        scaled = (x.index_select(1, fitted.columns) - fitted.mean) * fitted.inverse_deviation
+        return scaled.float().nan_to_num(nan=0, posinf=0, neginf=0)
 
 
-class PaperNetwork(nn.Module):
-    """The paper's network: ReLU, orthogonal weights, sorted outputs and the target as it is."""
+class PaperNetwork(Network):
+    """ReLU, orthogonal weights, an output for each edge, sorted, and the target as it is."""
 
-    def __init__(self, encoder: Standardiser, hidden: int, bins: int) -> None:
+    def __init__(self, encoder: Standardiser, hidden_size: int, bins: int) -> None:
         super().__init__()
+        first = nn.Linear(encoder.width, hidden_size)
+        second = nn.Linear(hidden_size, hidden_size)
         self.encoder = encoder
-        self.hidden = nn.ModuleList([nn.Linear(encoder.width, hidden), nn.Linear(hidden, hidden)])
-        self.output = nn.Linear(hidden, bins + 1)
-        for layer in (m for m in self.modules() if isinstance(m, nn.Linear)):
+        self.hidden = nn.ModuleList([first, second])
+        self.output = nn.Linear(hidden_size, bins + 1)
+        for layer in (first, second, self.output):
             nn.init.orthogonal_(layer.weight)
             nn.init.zeros_(layer.bias)
 
-    def forward(self, x: Tensor, dropout: float | None = 0) -> Tensor:
-        values = self.encoder(x).to(self.output.weight.device)
+    @property
+    def device(self) -> torch.device:
+        return self.output.weight.device
+
+    def forward(self, batch: Batch, dropout: float | None = 0) -> Tensor:
+        return self._edges(batch.features, dropout).unsqueeze(1)
+
+    def training_loss(self, batch: Batch, dropout: float | None) -> Tensor:
+        return _loss(self._edges(batch.features, dropout), batch)
+
+    def validation_loss(self, edges: Tensor, batch: Batch) -> Tensor:
+        return _loss(edges.squeeze(1), batch)
+
+    def _edges(self, x: Tensor, dropout: float | None) -> Tensor:
+        """From raw features to (n, bins + 1) edges."""
+        rate = DEFAULT_DROPOUT if dropout is None else dropout
+        values = self.encoder(x).to(self.device)
         for layer in self.hidden:
-            values = dropped(relu(layer(values)), DROPOUT if dropout is None else dropout)
-        outputs = self.output(values).float()
-        if outputs.device == torch.device("cpu") and not torch.compiler.is_exporting():
-            # torch's sort would take most of the time; NumPy's is vectorised.
-            return outputs.gather(1, torch.from_numpy(outputs.detach().numpy().argsort(1)))
+            values = dropped(layer(values).relu(), rate)
+        return _sorted_rows(self.output(values).float())
+
+
+def dropped(values: Tensor, rate: float) -> Tensor:
+    """`values` after dropout. On a CPU, `dropout_mask` is several times faster than torch's."""
+    if rate == 0:
+        return values
+    if values.device != CPU:
+        return nn.functional.dropout(values, rate)
+    return values * dropout_mask(values.shape, rate, CPU).to(values.dtype)
+
+
+def _sorted_rows(outputs: Tensor) -> Tensor:
+    if outputs.device != CPU or torch.compiler.is_exporting():
         return outputs.sort(1).values
-
-    def training_loss(
-        self, x: Tensor, y: Tensor, dropout: float | None, weights: Tensor | None = None
-    ) -> Tensor:
-        return self.validation_loss(self(x, dropout), y, weights)
-
-    def validation_loss(self, edges: Tensor, y: Tensor, weights: Tensor | None = None) -> Tensor:
-        return pinball_loss(edges, y.float().to(edges.device), weights)
+    # torch's sort would take most of the time; NumPy's is vectorised.
+    order = outputs.detach().numpy().argsort(1)
+    return outputs.gather(1, torch.from_numpy(order))
 
 
-def dropped(values: Tensor, share: float) -> Tensor:
-    """Dropout that cuts four decisions from each random number: several times faster on a CPU."""
-    if share == 0 or values.device != torch.device("cpu"):
-        return nn.functional.dropout(values, share)
-    words = torch.empty(math.ceil(values.numel() / 4), dtype=torch.int64).random_(-(2**63), None)
-    draws = words.view(torch.int16)[: values.numel()].view(values.shape)
-    return values * (draws >= int(share * 2**16) - 2**15).to(values.dtype).div_(1 - share)
+def _loss(edges: Tensor, batch: Batch) -> Tensor:
+    """The pinball loss of the batch's (n, bins + 1) edges."""
+    return pinball_loss(edges, batch.targets.float().to(edges.device), batch.info.weight)

@@ -1,15 +1,29 @@
-"""The output layer that gives edges, and the loss that trains it."""
+"""An output layer that gives edges to any network, and the loss that trains it."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, softplus
+from torch.special import ndtri
 
 from cirlight.common.stats import inlier_range, needs_float64
 from cirlight.conformal.inputs import as_tensor, check_column, check_edges, check_one_a_row
 from cirlight.errors import InputError
+
+# The outer levels lie this share of a bin inside 0 and 1.
+OUTER_LEVEL_IN_BINS = 0.1
+# Limits on the logarithm of a row's scale, so that its exponential neither vanishes nor explodes.
+LOG_SCALE_RANGE = (-8, 4)
+# The weights start small, so that all rows start with nearly the same edges.
+STARTING_WEIGHT_SCALE = 0.1
+# The steps start as a mix of the targets' and a normal law's, which keeps every bin open where
+# the target has an atom.
+OBSERVED_STEP_SHARE = 0.8
+NORMAL_STEP_SHARE = 0.2
+# The softplus of this is 1, so that an output of 0 leaves a step as it started.
+SOFTPLUS_SHIFT = math.log(math.e - 1)
 
 
 def levels(bins: int, device: torch.device | None = None) -> Tensor:
@@ -19,7 +33,8 @@ def levels(bins: int, device: torch.device | None = None) -> Tensor:
         >>> levels(2)
         tensor([0.0500, 0.5000, 0.9500])
     """
-    return (torch.arange(bins + 1, device=device) / bins).clamp(0.1 / bins, 1 - 0.1 / bins)
+    outer = OUTER_LEVEL_IN_BINS / bins
+    return (torch.arange(bins + 1, device=device) / bins).clamp(outer, 1 - outer)
 
 
 def pinball_loss(edges: Tensor, y: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -37,8 +52,11 @@ def pinball_loss(edges: Tensor, y: Tensor, weights: Tensor | None = None) -> Ten
     rows, columns = check_edges(edges).shape
     check_one_a_row(y, "y", rows)
     errors = y.reshape(rows, 1) - edges
+    # τ where the target is at or above the edge, and τ - 1 where it is below.
     slopes = levels(columns - 1, edges.device) - (errors < 0).float()
-    return (errors * (slopes if weights is None else slopes * weights[:, None])).mean()
+    if weights is not None:
+        slopes = slopes * weights[:, None]
+    return (errors * slopes).mean()
 
 
 class QuantileLayer(nn.Module):
@@ -54,25 +72,28 @@ class QuantileLayer(nn.Module):
         (torch.Size([4, 101]), True, 100)
     """
 
+    # (bins,) the bins' starting widths, for the scaled target.
     steps: Tensor
+    # The scaled target's standard deviation, which is the unit of the location.
     spread: Tensor
+    # The target's centre and scale, in float64 if float32 would blur it.
     units: Tensor
 
     def __init__(self, in_features: int, bins: int = 100) -> None:
         super().__init__()
         if bins < 1:
             raise InputError(f"bins must be at least 1, got {bins}.")
+        # The outputs are a location, the logarithm of a scale, and one for each step.
         self.linear = nn.Linear(in_features, bins + 2)
         with torch.no_grad():
-            self.linear.weight.mul_(0.1)
+            self.linear.weight.mul_(STARTING_WEIGHT_SCALE)
             self.linear.bias.zero_()
-        self.register_buffer("steps", torch.special.ndtri(levels(bins)).diff())
+        self.register_buffer("steps", ndtri(levels(bins)).diff())
         self.register_buffer("spread", torch.tensor(1.0))
-        # The target's centre and scale, in float64 if float32 would blur it.
         self.register_buffer("units", torch.tensor([0.0, 1.0]))
         self.register_load_state_dict_pre_hook(QuantileLayer._take_dtype)
 
-    def start_at(self, y: Any) -> "QuantileLayer":
+    def start_at(self, y: Any) -> Self:
         """Take the units of these training targets, and start every row at their quantiles.
 
         Examples:
@@ -80,32 +101,46 @@ class QuantileLayer(nn.Module):
             >>> float(layer(torch.zeros(1, 8)).detach().median())
             20.0
         """
-        y = as_tensor(y, "y")
-        y = check_column(y, "y", y.numel()).cpu().double()
-        if len(y) == 0:
+        targets = as_tensor(y, "y")
+        targets = check_column(targets, "y", targets.numel()).cpu().double()
+        if len(targets) == 0:
             raise InputError("start_at needs at least one target, got none.")
-        y = y[y == y.clamp(*inlier_range(y))]
-        centre = y.median()
-        scale = float((y - centre).abs().mean()) or 1.0
-        scaled, at = (y - centre) / scale, levels(len(self.steps)).double()
-        self.spread.fill_(spread := float(scaled.std(correction=0)))
-        # A share of a normal law's steps keeps every bin open where the target has an atom.
-        normal = spread * torch.special.ndtri(at).diff()
-        seen = scaled.sort().values[(at * (len(y) - 1)).round().long()]
-        self.steps.copy_(0.8 * seen.diff() + 0.2 * normal)
-        dtype = torch.float64 if needs_float64(y) else torch.float32
-        self.units = torch.tensor([float(centre), scale], dtype=dtype, device=self.units.device)
+        inliers = targets[targets == targets.clamp(*inlier_range(targets))]
+        centre = float(inliers.median())
+        scale = float((inliers - centre).abs().mean()) or 1.0
+        scaled = (inliers - centre) / scale
+        spread = float(scaled.std(correction=0))
+
+        self.spread.fill_(spread)
+        self.steps.copy_(_starting_steps(scaled, spread, bins=len(self.steps)))
+        dtype = torch.float64 if needs_float64(inliers) else torch.float32
+        self.units = torch.tensor([centre, scale], dtype=dtype, device=self.units.device)
         return self
 
     def forward(self, features: Tensor) -> Tensor:
-        raw = self.linear(features)
-        with torch.autocast(raw.device.type, enabled=False):
-            raw = raw.to(torch.promote_types(raw.dtype, torch.float32))
-            # softplus(log(e - 1)) is 1, so an output of 0 gives the starting steps.
-            sums = pad((softplus(raw[:, 2:] + math.log(math.e - 1)) * self.steps).cumsum(1), (1, 0))
-            sums = sums - sums[:, len(self.steps) // 2, None]
-            scaled = torch.addcmul(self.spread * raw[:, :1], sums, raw[:, 1:2].clamp(-8, 4).exp())
-            return torch.addcmul(self.units[0], scaled.to(self.units.dtype), self.units[1])
+        """From (n, in_features) to (n, bins + 1) edges, in float32 or better."""
+        outputs = self.linear(features)
+        with torch.autocast(outputs.device.type, enabled=False):
+            outputs = outputs.to(torch.promote_types(outputs.dtype, torch.float32))
+            steps = softplus(outputs[:, 2:] + SOFTPLUS_SHIFT) * self.steps
+            from_first = pad(steps.cumsum(1), (1, 0))
+            from_median = from_first - from_first[:, len(self.steps) // 2, None]
+            location = self.spread * outputs[:, :1]
+            row_scale = outputs[:, 1:2].clamp(*LOG_SCALE_RANGE).exp()
+            scaled = torch.addcmul(location, from_median, row_scale)
+            centre, scale = self.units.unbind()
+            return torch.addcmul(centre, scaled.to(centre.dtype), scale)
 
-    def _take_dtype(self, state: dict, prefix: str, *_: Any) -> None:
-        self.units = self.units.to(state.get(prefix + "units", self.units).dtype)
+    def _take_dtype(self, state: dict[str, Tensor], prefix: str, *_: object) -> None:
+        """Before a state is loaded: torch would round float64 units to the buffer's dtype."""
+        stored = state.get(prefix + "units", self.units)
+        self.units = self.units.to(stored.dtype)
+
+
+def _starting_steps(scaled: Tensor, spread: float, bins: int) -> Tensor:
+    """The (bins,) widths that put the edges at about the quantiles of the (n,) scaled targets."""
+    edge_levels = levels(bins).double()
+    ranks = (edge_levels * (len(scaled) - 1)).round().long()
+    observed = scaled.sort().values[ranks].diff()
+    normal = spread * ndtri(edge_levels).diff()
+    return OBSERVED_STEP_SHARE * observed + NORMAL_STEP_SHARE * normal

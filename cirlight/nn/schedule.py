@@ -1,37 +1,81 @@
-"""How long the network is trained, and at what rate."""
+"""How long a network is trained, in what batches, and at what rate."""
 
 import math
 
-# Shares of the run: the warm-up, and the memory of the weights' running average.
-WARM_UP, MEMORY = 0.05, 0.1
+# A batch is small enough for an epoch to have about this many steps, if its least size allows.
+STEPS_IN_EPOCH = 32
+# The batch of a middling table, and of the largest.
+USUAL_BATCH = 256
+LARGEST_BATCH = 1024
+# The table that the lengths of fits are given for. Others scale from it by a power law.
+REFERENCE_ROWS = 36_000
+
+# Shares of the fit: the warm-up, and the memory of the weights' running average.
+WARM_UP = 0.05
+MEMORY = 0.1
+# Early on, the average remembers only about 1 ÷ this of the steps so far.
+EARLY_FORGETTING = 4
+# The share of the peak rate that a fit ends at.
 FINAL_RATE = 0.1
+# The quick parameters' rate is this many times the peak rate, up to a limit.
+QUICK_FACTOR = 20
+QUICK_LIMIT = 0.25
 
 
-def planned_batch(rows: int) -> int:
-    """The ensemble's rows for each step, in a fit of the planned length.
+def default_batch_size(rows: int) -> int:
+    """A power of two: small for a small table, so that an epoch has enough steps.
 
-    >>> [planned_batch(rows) for rows in (600, 10_000, 36_000, 1_000_000)]
+    >>> [default_batch_size(rows) for rows in (300, 2000, 40_000, 1_000_000)]
+    [32, 64, 256, 1024]
+    """
+    return _batch_size(rows, for_large_table=rows / 512, least=32)
+
+
+def planned_batch_size(rows: int) -> int:
+    """The ensemble's batch size, in a fit of the planned length.
+
+    >>> [planned_batch_size(rows) for rows in (600, 10_000, 36_000, 1_000_000)]
     [128, 256, 512, 1024]
     """
-    wanted = min(rows / 32, max(256, 2.7 * math.sqrt(rows)))
-    return min(1024, max(128, 2 ** round(math.log2(wanted))))
+    return _batch_size(rows, for_large_table=2.7 * math.sqrt(rows), least=128)
 
 
-def planned_epochs(rows: int, batches: int, ensemble: bool) -> int:
-    """Steps grow slowly with the table, so a small table gets many epochs and a large one few.
+def _batch_size(rows: int, for_large_table: float, least: int) -> int:
+    wanted = min(rows / STEPS_IN_EPOCH, max(USUAL_BATCH, for_large_table))
+    power_of_two = 2 ** round(math.log2(wanted))
+    return min(LARGEST_BATCH, max(least, power_of_two))
 
-    >>> [planned_epochs(*table, True) for table in [(600, 5), (36_000, 71), (10_000_000, 9766)]]
+
+def planned_epochs(rows: int, batches: int) -> int:
+    """The ensemble's epochs. Ten times the rows train four times as long, in fewer epochs.
+
+    >>> [planned_epochs(*table) for table in [(600, 5), (36_000, 71), (10_000_000, 9766)]]
     [154, 32, 3]
     """
-    if ensemble:
-        return max(3, round(1.15e6 * (rows / 36_000) ** 0.6 / planned_batch(rows) / batches))
-    return max(4, round(4000 * (rows / 36_000) ** 0.4 / batches))
+    rows_to_see = 1.15e6 * (rows / REFERENCE_ROWS) ** 0.6
+    steps = rows_to_see / planned_batch_size(rows)
+    return max(3, round(steps / batches))
+
+
+def single_mlp_epochs(rows: int, batches: int) -> int:
+    """The epochs of a network that is one MLP. Its steps too grow slowly with the table.
+
+    >>> [single_mlp_epochs(*table) for table in [(600, 19), (36_000, 141), (10_000_000, 9766)]]
+    [41, 28, 4]
+    """
+    steps = 4000 * (rows / REFERENCE_ROWS) ** 0.4
+    return max(4, round(steps / batches))
 
 
 def rate_share(step: int, steps: int) -> float:
-    """The share of the peak rate at `step`, from 1: a ramp, a cosine, and flat past the end."""
+    """The share of the peak rate at `step`, from 1: a warm-up, a cosine, and flat past the end.
+
+    >>> [round(rate_share(step, 100), 2) for step in (1, 5, 50, 100, 200)]
+    [0.2, 0.99, 0.55, 0.1, 0.1]
+    """
+    warm_up = step / (WARM_UP * steps)
     cosine = (1 + math.cos(math.pi * min(1, step / steps))) / 2
-    return min(step / (WARM_UP * steps), FINAL_RATE + (1 - FINAL_RATE) * cosine)
+    return min(warm_up, FINAL_RATE + (1 - FINAL_RATE) * cosine)
 
 
 def quick_rate(peak: float) -> float:
@@ -40,9 +84,14 @@ def quick_rate(peak: float) -> float:
     >>> [quick_rate(peak) for peak in (0.001, 0.05, 1)]
     [0.02, 0.25, 1]
     """
-    return min(20 * peak, max(0.25, peak))
+    return min(QUICK_FACTOR * peak, max(QUICK_LIMIT, peak))
 
 
 def average_decay(step: int, steps: int) -> float:
-    """How much of the running average is kept at `step`. Early on, it forgets sooner."""
-    return 1 - min(1, max(1 / (MEMORY * steps), 4 / step))
+    """How much of the running average is kept at `step` of `steps`. Early on, it forgets sooner.
+
+    >>> [average_decay(step, 1000) for step in (1, 8, 1000)]
+    [0, 0.5, 0.99]
+    """
+    forgotten = max(1 / (MEMORY * steps), EARLY_FORGETTING / step)
+    return 1 - min(1, forgotten)
