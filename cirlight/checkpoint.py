@@ -17,7 +17,7 @@ from torch import Tensor
 
 from cirlight.common import limits
 from cirlight.common.files import file_system, is_url, replacing
-from cirlight.common.tensors import part_of_state
+from cirlight.common.tensors import substate
 from cirlight.conformal.head import ConformalHead
 from cirlight.errors import InputError
 from cirlight.legacy import format1, format2, pickles, single_network
@@ -73,7 +73,7 @@ def open_model(path: str | os.PathLike) -> FittedModel:
         settings = checkpoint["hyper_parameters"]
         state = dict(checkpoint["state_dict"])
         upgrade_state(state, "")
-        model_state = part_of_state(state, "model.")
+        model_state = substate(state, "model.")
         head = ConformalHead(
             settings["alpha"], settings["method"], settings["rate"], settings["confidence"]
         )
@@ -98,12 +98,12 @@ def model_for_state(
     table = model.table_model
     if "spec" in state:
         model = TimeSeriesModel(table, SeriesSpec.from_tensor(state["spec"]), History())
-        state = part_of_state(state, "table.")
+        state = substate(state, "table.")
     elif "description" in state:
         model = table
     else:
         return model
-    is_old = single_network.holds_single_network(part_of_state(state, "network."))
+    is_old = single_network.holds_single_network(substate(state, "network."))
     recipe = single_network.SingleRecipe if is_old else RECIPES[settings["recipe"]]
     if type(table.recipe) is not recipe:
         table.recipe = recipe(_network_settings(settings))

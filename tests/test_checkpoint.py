@@ -74,9 +74,9 @@ def raw(change):
         (edited(lambda s: s.update(extra=Payload())), "not a cirlight checkpoint"),
         (edited(lambda s: s.pop(FORMAT_KEY)), "not a checkpoint of cirlight"),
         (edited(lambda s: s.update({FORMAT_KEY: FORMAT_VERSION + 1})), "newer cirlight.*Upgrade"),
-        (edited(lambda s: s["state_dict"].pop("model.network.weights.bias0")), "damaged"),
+        (edited(lambda s: s["state_dict"].pop("model.network.mlp.first.bias")), "damaged"),
         (edited(lambda s: s["state_dict"].pop("model.head.sizes")), "damaged"),
-        (edited(lambda s: s["state_dict"]["model.network.features.numbers"].add_(99)), "damaged"),
+        (edited(lambda s: s["state_dict"]["model.network.encoder.numbers.columns"].add_(99)), "damaged"),
         (edited(lambda s: s["hyper_parameters"].update(hidden_size=16_000)), "does not hold"),
     ],
 )

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from cirlight.common.tensors import from_tensor, part_of_state, to_tensor
+from cirlight.common.tensors import from_tensor, substate, to_tensor
 from cirlight.data.schema import Schema
 from cirlight.legacy.format2_head import head_state_from_format_2
 from cirlight.legacy.format2_network import network_state_from_format_2
@@ -35,7 +35,7 @@ def upgrade_checkpoint(checkpoint: dict[str, Any]) -> None:
 def upgrade_state(state: State, prefix: str) -> None:
     """A CIRRegressor's state, in place."""
     prefix += "model."
-    old = part_of_state(state, prefix)
+    old = substate(state, prefix)
     if "description" not in old:
         return
     for name in old:
@@ -53,14 +53,14 @@ def _model_state(old: State) -> State:
     table_model = {"description": to_tensor(description)}
     if "findings" in old:
         table_model["findings"] = old["findings"]
-    table_model |= _under("network.", network_state_from_format_2(part_of_state(old, "network.")))
+    table_model |= _under("network.", network_state_from_format_2(substate(old, "network.")))
     for name in ("head.", "baseline."):
-        head = part_of_state(old, name)
+        head = substate(old, name)
         if head and spec is not None and spec["lags"] is not None:
             head = head_state_from_format_2(head, description["schema"]["group"] is not None)
         table_model |= _under(name, head)
 
-    history = _history(part_of_state(old, "history."))
+    history = _history(substate(old, "history."))
     if spec is not None:
         in_time = {"spec": to_tensor(spec), **_under("history.", history)}
         return in_time | _under("table.", table_model)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cirlight.common import shell
 from cirlight.common.batch import Batch, RowInfo
-from cirlight.common.tensors import from_tensor, moved, part_of_state, to_tensor
+from cirlight.common.tensors import from_tensor, moved, substate, to_tensor
 from cirlight.conformal.families.tails import median
 from cirlight.conformal.head import ConformalHead
 from cirlight.conformal.inputs import each_row
@@ -336,7 +336,7 @@ class IntervalModel(FittedModel):
         self.seen = SeenTables()
         if "seen" in state:
             self.seen = SeenTables.from_list(from_tensor(state.pop("seen")))
-        self._fit_network_to(part_of_state(state, "network."), description.device)
+        self._fit_network_to(substate(state, "network."), description.device)
 
     def _fit_network_to(self, state: dict[str, Tensor], device: torch.device) -> None:
         if hasattr(self, "network"):

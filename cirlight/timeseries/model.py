@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cirlight.common.tensors import part_of_state
+from cirlight.common.tensors import substate
 from cirlight.conformal.families.tails import median
 from cirlight.conformal.head import ConformalHead
 from cirlight.data.reader import Reader, is_matrix
@@ -192,7 +192,7 @@ class TimeSeriesModel(FittedModel):
         if "spec" not in state:
             return
         self.spec = SeriesSpec.from_tensor(state.pop("spec"))
-        history = part_of_state(state, "history.")
+        history = substate(state, "history.")
         self.history = History.from_tensors(history)
         for name in history:
             del state[f"history.{name}"]

@@ -16,7 +16,7 @@ from torch.optim.lr_scheduler import LambdaLR
 from cirlight import checkpoint
 from cirlight.checkpoint import Checkpoint
 from cirlight.common.batch import Batch
-from cirlight.common.tensors import part_of_state
+from cirlight.common.tensors import substate
 from cirlight.conformal.head import ConformalHead, typed_alpha, unpad
 from cirlight.data.reader import Reader
 from cirlight.errors import InputError
@@ -492,7 +492,7 @@ class CIRRegressor(LightningModule):
 
     def _take_kind_of_model(self, state: dict[str, Tensor], prefix: str, *_: object) -> None:
         del state[prefix + checkpoint.FORMAT_KEY]
-        model_state = part_of_state(state, prefix + "model.")
+        model_state = substate(state, prefix + "model.")
         self.model = checkpoint.model_for_state(self.model, model_state, self.hparams)
 
     # Precision

@@ -22,7 +22,7 @@ class BestAtEpochOne(Callback):
 
     def on_validation_epoch_end(self, trainer, module):
         module.log("staged", abs(trainer.current_epoch - 1.0))
-        self.weights[trainer.current_epoch] = module.network.weights["matrix2"].detach().clone()
+        self.weights[trainer.current_epoch] = module.network.mlp.third.weight.detach().clone()
 
 
 def run(epochs, *callbacks, resume=None, monitor="staged", **data):
@@ -35,7 +35,7 @@ def run(epochs, *callbacks, resume=None, monitor="staged", **data):
 
 def assert_belong_together(model, table, weights):
     held = table.calibration_dataloader()
-    assert model.network.weights["matrix2"].equal(weights)
+    assert model.network.mlp.third.weight.equal(weights)
     assert covered(model.predict_interval(held.x), held.y).sum() == rank(len(held.y), 0.1)
 
 

@@ -24,8 +24,10 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from cirlight import CIRCalibration, CirlightWarning, CIRRegressor, InputError, TabularDataModule
+from cirlight.common.batch import Batch
 from cirlight.conformal.ranks import rank
 from cirlight.evaluation.metrics import covered
+from cirlight.model.prediction import IntervalRequest
 from examples import images
 from tests.support import QUIET, fit, homes
 
@@ -52,6 +54,11 @@ def noise(**settings):
     return TabularDataModule(rows, "price", **settings)
 
 
+def validation_loss(network, rows):
+    batch = Batch(rows.x, rows.y[:, None])
+    return float(network.validation_loss(network(batch), batch).detach())
+
+
 def assert_exactly_calibrated(model, x, y):
     assert covered(model.predict_interval(x), y).sum() == rank(len(y), 0.1)
 
@@ -69,8 +76,8 @@ def test_batch_hooks_reach_the_encodings_and_the_scores_but_augment_neither(hook
     with pytest.warns(CirlightWarning, match="predict_interval does not"):
         trainer_with(CIRCalibration()).fit(model, data)
     held = data.calibration_dataloader()
-    assert 400 < model.network.features.on().units[0, 0] < 600
-    bounds = model.model.predict(held.x * 1000, [(model.head, 0.1)]).bounds[0]
+    assert 400 < model.network.encoder.numbers.centre[0] < 600
+    bounds = model.model.predict(held.x * 1000, [IntervalRequest(model.head, 0.1)]).bounds[0]
     assert covered(bounds, held.y).sum() == rank(120, 0.1)
 
 
@@ -90,10 +97,10 @@ def test_the_validated_average_is_what_is_calibrated_and_saved(averaging):
     trainer = trainer_with(CIRCalibration(), seen, *averaging(), max_epochs=8)
     trainer.fit(model, data)
     rows, held = data.val_dataloader(), data.calibration_dataloader()
-    unsettled = copy.deepcopy(model.network)
-    unsettled.restore_tensors({"blend": torch.ones(3, 1, 1) / 3, "warps": torch.zeros(3)})
-    loss = unsettled.validation_loss(unsettled(rows.x), rows.y).detach()
-    assert float(loss) == pytest.approx(min(seen.losses[1:]))
+    untuned = copy.deepcopy(model.network)
+    untuned.blend.assign(weights=torch.ones(3, 1, 1) / 3)
+    untuned.interpolation.assign(level_stretch=torch.zeros(3))
+    assert validation_loss(untuned, rows) == pytest.approx(min(seen.losses[1:]))
     trainer.save_checkpoint("saved.ckpt")
     assert_exactly_calibrated(CIRRegressor.load_from_checkpoint("saved.ckpt"), held.x, held.y)
 
@@ -125,10 +132,10 @@ def test_an_epochs_checkpoint_has_its_own_weights_and_is_calibrated_for_a_test(w
     model, data, trainer = small(), table(), trainer_with(CIRCalibration(), saver)
     trainer.fit(model, data)
     first, rows = CIRRegressor.load_from_checkpoint("epochs/epoch=0.ckpt"), data.val_dataloader()
-    loss = first.network.validation_loss(first.network(rows.x), rows.y).detach()
+    loss = validation_loss(first.network, rows)
     losses = {Path(path).stem: float(value) for path, value in saver.best_k_models.items()}
-    assert float(loss) == pytest.approx(losses["epoch=0"])
-    assert float(loss) != pytest.approx(losses["epoch=1"])
+    assert loss == pytest.approx(losses["epoch=0"])
+    assert loss != pytest.approx(losses["epoch=1"])
     trainer.test(model, data, ckpt_path="epochs/epoch=0.ckpt", verbose=False)
     assert model.predict_quantiles(NEW).equal(first.predict_quantiles(NEW))
     assert_exactly_calibrated(model, *next(iter(data.calibration_dataloader())))

@@ -43,7 +43,7 @@ def test_the_default_recipe_covers_and_is_narrow():
     assert widths(bounds).mean() < 3.4  # equal tails need 5.3
     assert (
         0
-        <= model.trainer.max_epochs - planned_epochs(2200, 18, True)
+        <= model.trainer.max_epochs - planned_epochs(2200, 18)
         < model.trainer.check_val_every_n_epoch
     )
 
