@@ -1,5 +1,6 @@
-"""Training rows on disk, dealt into piles that each fit in memory."""
+"""Training rows on disk, dealt into buckets that each fit in memory."""
 
+import io
 import math
 import os
 import secrets
@@ -9,15 +10,18 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from cirlight.data.labelled import Rows
 from cirlight.errors import InputError
 
-PILE_BYTES = 2**25
+# Training holds one bucket in memory at a time, of at most about this size.
+BUCKET_BYTES = 2**25
+# Only the user may read the rows.
+PERMISSIONS = 0o600
 
 
 class Sharing(NamedTuple):
@@ -37,78 +41,119 @@ class Sharing(NamedTuple):
 
 
 class Cache:
-    """Each pile gets an even, random share of every block, however the file is sorted.
+    """A file with room for `most` rows of `columns` features, as buckets of equal capacity.
 
-    The file loses its name as soon as it is open, so nothing is left however the program ends.
+    Rows are dealt out like cards, so each bucket gets an even, random share of every block,
+    however the table is sorted. The file loses its name as soon as all processes have it open, so
+    nothing is left however the program ends.
+
+    Attributes:
+        rows: How many rows have been added.
     """
 
+    _file: io.BufferedIOBase
+
     def __init__(self, most: int, columns: int, float64: bool, seed: int, sharing: Sharing) -> None:
-        self._row = np.dtype([("x", "f8" if float64 else "f4", (columns,)), ("y", "f8")])
-        self._piles = max(1, math.ceil(most * self._row.itemsize / PILE_BYTES))
-        self._depth, self.rows = math.ceil(most / self._piles), 0
-        self._sharing, self._random = sharing, np.random.default_rng(seed % 2**32)
-        self._folder, self._failure = tempfile.gettempdir(), ""
-        path = Path(self._folder, f"cirlight-{sharing.token or secrets.token_hex(16)}.rows")
-        try:
-            if sharing.writes:
-                self._open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL)
-                if shutil.disk_usage(self._folder).free < most * self._row.itemsize:
-                    self._failure = "No space left on device"
-            self.check()
-            if not sharing.writes:
-                self._open(path, os.O_RDONLY)
-            self.check()
-        finally:
-            if sharing.writes:
-                _remove(path)
-
-    def add(self, x: Tensor, y: Tensor) -> None:
-        first, self.rows = self.rows, self.rows + len(y)
-        if not self._sharing.writes or self._failure:
-            return
-        rows, order = np.empty(len(y), self._row), self._random.permutation(len(y))
-        rows["x"], rows["y"] = x.numpy()[order], y.numpy()[order]
-        try:
-            for i in range(min(self._piles, len(rows))):
-                depth, pile = divmod(first + i, self._piles)
-                self._file.seek((pile * self._depth + depth) * self._row.itemsize)
-                self._file.write(rows[i :: self._piles].tobytes())
-            self._file.flush()
-        except OSError as error:
-            self._failure = error.strerror or str(error)
-
-    def check(self) -> None:
-        """Wait for the other processes, and refuse if any could not do its part."""
-        if not self._sharing.agree(not self._failure):
-            size = self._piles * self._depth * self._row.itemsize / 2**30
-            raise InputError(
-                f"The table is too large to hold, and its {size:.1f} GiB cannot be kept in "
-                f"{self._folder}: {self._failure or 'another process failed'}. Free some space, "
-                "or set the environment variable TMPDIR to a folder on a larger disk."
-            )
+        self.rows = 0
+        feature_type = np.float64 if float64 else np.float32
+        self._record = np.dtype([("x", feature_type, (columns,)), ("y", np.float64)])
+        size = most * self._record.itemsize
+        self._buckets = max(1, math.ceil(size / BUCKET_BYTES))
+        self._capacity = math.ceil(most / self._buckets)
+        self._sharing = sharing
+        self._random = np.random.default_rng(seed % 2**32)
+        self._folder = tempfile.gettempdir()
+        # A failure is kept until `check`, where all processes learn of it and stop together.
+        self._failure = ""
+        self._open_together(size)
 
     @property
     def lengths(self) -> list[int]:
-        return [len(range(pile, self.rows, self._piles)) for pile in range(self._piles)]
+        """How many rows each bucket holds."""
+        return [len(range(number, self.rows, self._buckets)) for number in range(self._buckets)]
 
-    def pile(self, number: int) -> tuple[Tensor, Tensor]:
-        rows = np.empty(self.lengths[number], self._row)
-        self._file.seek(number * self._depth * self._row.itemsize)
-        self._file.readinto(rows.view(np.uint8).data)
-        return torch.from_numpy(rows["x"].copy()), torch.from_numpy(rows["y"].copy())
-
-    def _open(self, path: Path, flags: int) -> None:
-        try:
-            number = os.open(path, flags | getattr(os, "O_BINARY", 0), 0o600)
-        except OSError as error:
-            self._failure = error.strerror or str(error)
+    def add(self, rows: Rows) -> None:
+        """Deal out a block of rows. Every process counts them, and one writes them."""
+        first = self.rows
+        self.rows += len(rows.y)
+        if not self._sharing.writes or self._failure:
             return
-        self._file: Any = os.fdopen(number, "r+b" if flags & os.O_RDWR else "rb")
-        weakref.finalize(self, _remove, path, self._file.close)
+        order = self._random.permutation(len(rows.y))
+        records = np.empty(len(order), self._record)
+        records["x"] = rows.x.numpy()[order]
+        records["y"] = rows.y.numpy()[order]
+        try:
+            for i in range(min(self._buckets, len(records))):
+                place, bucket = divmod(first + i, self._buckets)
+                self._seek(bucket, place)
+                self._file.write(records[i :: self._buckets].tobytes())
+            self._file.flush()
+        except OSError as error:
+            self._failure = _reason(error)
+
+    def check(self) -> None:
+        """Wait for the other processes, and refuse if any could not do its part."""
+        if self._sharing.agree(not self._failure):
+            return
+        gibibytes = self._buckets * self._capacity * self._record.itemsize / 2**30
+        raise InputError(
+            f"The table is too large to hold, and its {gibibytes:.1f} GiB cannot be kept in "
+            f"{self._folder}: {self._failure or 'another process failed'}. Free some space, "
+            "or set the environment variable TMPDIR to a folder on a larger disk."
+        )
+
+    def bucket(self, number: int) -> Rows:
+        """The rows of one bucket, with float64 targets."""
+        records = np.empty(self.lengths[number], self._record)
+        self._seek(number, 0)
+        self._file.readinto(records.view(np.uint8).data)
+        return Rows(torch.from_numpy(records["x"].copy()), torch.from_numpy(records["y"].copy()))
+
+    def _seek(self, bucket: int, place: int) -> None:
+        self._file.seek((bucket * self._capacity + place) * self._record.itemsize)
+
+    def _open_together(self, size: int) -> None:
+        """The writer makes the file, then the others open it, and then the writer unlinks it."""
+        token = self._sharing.token or secrets.token_hex(16)
+        path = Path(self._folder, f"cirlight-{token}.rows")
+        writes = self._sharing.writes
+        try:
+            if writes:
+                self._open(path)
+                if shutil.disk_usage(self._folder).free < size:
+                    self._failure = "No space left on device"
+            self.check()
+            if not writes:
+                self._open(path)
+            self.check()
+        finally:
+            if writes:
+                _unlink(path)
+
+    def _open(self, path: Path) -> None:
+        writes = self._sharing.writes
+        flags = os.O_RDWR | os.O_CREAT | os.O_EXCL if writes else os.O_RDONLY
+        flags |= getattr(os, "O_BINARY", 0)  # Windows alone has and needs it
+        try:
+            descriptor = os.open(path, flags, PERMISSIONS)
+        except OSError as error:
+            self._failure = _reason(error)
+            return
+        self._file = os.fdopen(descriptor, "r+b") if writes else os.fdopen(descriptor, "rb")
+        weakref.finalize(self, _close_and_unlink, self._file, path)
 
 
-def _remove(path: Path, close: Callable[[], None] = lambda: None) -> None:
-    """Windows keeps an open file's name, so there it is removed after it is closed."""
-    for step in (close, path.unlink):
-        with suppress(OSError):
-            step()
+def _reason(error: OSError) -> str:
+    return error.strerror or str(error)
+
+
+def _unlink(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
+
+
+def _close_and_unlink(file: io.BufferedIOBase, path: Path) -> None:
+    """Windows keeps an open file's name, so there it can only be removed now."""
+    with suppress(OSError):
+        file.close()
+    _unlink(path)

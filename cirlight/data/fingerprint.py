@@ -1,9 +1,8 @@
 """Which rows a model was trained on, so that it can tell when it meets them again."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,10 +10,25 @@ from torch import Tensor
 
 from cirlight.data import hashing
 from cirlight.data.splits import Split
-from cirlight.errors import warn
 
+# How many hashes of rows, and of units, a checkpoint keeps.
 SKETCH_ROWS = 4096
-Rows = tuple[Tensor, Tensor]
+# Rows repeat the training rows unusually often if at least this many do,
+LEAST_REPEATS = 3
+# and their share exceeds that among the validation rows by this much,
+SHARE_MARGIN = 0.05
+# and by this many standard errors on top.
+STANDARD_ERRORS = 3
+
+
+class Overlap(NamedTuple):
+    """How many rows could be checked against a sketch, and how many of those are in it."""
+
+    checked: int = 0
+    repeated: int = 0
+
+    def plus(self, other: "Overlap") -> "Overlap":
+        return Overlap(self.checked + other.checked, self.repeated + other.repeated)
 
 
 @dataclass(frozen=True)
@@ -24,9 +38,8 @@ class Fingerprint:
     Attributes:
         split: How the table was split.
         digest: A hash of all its rows, in order.
-        sketch: The least hashes of the training rows.
-        usual: How many validation rows the sketch could know, and how many it did: some
-            tables repeat rows by nature.
+        sketch: The least hashes of the training rows, which are a random sample of them.
+        usual: The `Overlap` of the validation rows, as a list: some tables repeat rows by nature.
         unit: The position of the unit's column, if there is one.
         units: The least hashes of the training units.
     """
@@ -39,72 +52,69 @@ class Fingerprint:
     units: list[int] = field(default_factory=list)
 
     @classmethod
-    def of(cls, x: Tensor, y: Tensor, split: Split, unit: int | None) -> "Fingerprint":
-        labels = np.zeros(0) if unit is None else x[split.parts().training, unit].numpy()
-        return cls.of_hashes(row_hashes(x, y), split, unit, labels)
-
-    @classmethod
-    def of_hashes(
-        cls, hashes: np.ndarray, split: Split, unit: int | None, trained_units: np.ndarray
+    def of(
+        cls, hashes: np.ndarray, split: Split, unit: int | None, units: np.ndarray | None
     ) -> "Fingerprint":
-        parts, labels = split.parts(), np.unique(trained_units)
-        sketch = (
-            pl.Series(np.sort(hashes[parts.training.numpy()]))
-            .set_sorted()
-            .unique()[:SKETCH_ROWS]
-            .to_numpy()
-            .tolist()
-        )
-        usual = _look_up(hashes[parts.validation.numpy()], sketch)
-        units = labels[labels >= 0][:SKETCH_ROWS].astype(np.int64).tolist()
-        return cls(split, hashing.of_all(hashes), sketch, usual, unit, units)
+        """From the (n,) `row_hashes` of a table, and the (n,) values of its unit's column."""
+        parts = split.parts()
+        training = parts.training.numpy()
+        sketch = _least_distinct(hashes[training])
+        usual = _overlap(hashes[parts.validation.numpy()], sketch)
+        trained_units = [] if units is None else _least_units(units[training])
+        return cls(split, hashing.of_all(hashes), sketch, list(usual), unit, trained_units)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Fingerprint":
-        return cls(**{**stored, "split": Split(**stored["split"])})
+        """The inverse of `dataclasses.asdict`."""
+        fields = dict(stored)
+        fields["split"] = Split(**stored["split"])
+        return cls(**fields)
 
     def is_table(self, x: Tensor, y: Tensor) -> bool:
-        """Whether these rows are the training table, whole and in order."""
+        """Whether (n, columns) `x` and (n,) `y` are the training table, whole and in order."""
         return len(y) == self.split.rows and hashing.of_all(row_hashes(x, y)) == self.digest
 
-    def excess(self, checked: int, found: int) -> float:
+    def overlap(self, hashes: np.ndarray) -> Overlap:
+        """How many rows with these `row_hashes` are training rows."""
+        return _overlap(hashes, self.sketch)
+
+    def shares_units(self, x: Tensor) -> bool:
+        """Whether any row of (n, columns) `x` is known to be from a training unit."""
+        if self.unit is None:
+            return False
+        return bool(np.isin(x[:, self.unit].numpy(), self.units).any())
+
+    def repeated_share(self, overlap: Overlap) -> float:
         """The share of rows that repeat training rows, or 0 if fresh rows would have as many."""
-        known, repeated = self.usual
-        usual, share = (repeated + 1) / (known + 2), found / max(1, checked)
-        luck = math.sqrt(usual * (1 - usual) * (1 / (known + 2) + 1 / max(1, checked)))
-        return share if found >= 3 and share > usual + 0.05 + 3 * luck else 0
-
-
-def watched(
-    blocks: Iterable[Rows], tables: Sequence[Fingerprint], name: str, consequence: str
-) -> Iterator[Rows]:
-    """The same blocks, and after the last a warning if too many of their rows were trained on."""
-    counts = np.zeros((len(tables), 2), dtype=np.int64)
-    known_units = False
-    for x, y in blocks:
-        hashes = row_hashes(x, y)
-        for count, table in zip(counts, tables, strict=True):
-            count += _look_up(hashes, table.sketch)
-            if table.unit is not None:
-                known_units |= bool(np.isin(x[:, table.unit].numpy(), table.units).any())
-        yield x, y
-    if share := max((t.excess(*c) for t, c in zip(tables, counts, strict=True)), default=0):
-        warn(
-            f"About {share:.0%} of the rows of {name} repeat training rows, so {consequence}. "
-            "Use rows that the model has never seen."
-        )
-    elif known_units:
-        warn(
-            f"Some rows of {name} are from units that the model was trained on, so {consequence}. "
-            "Use rows of new units."
-        )
+        validation = Overlap(*self.usual)
+        # One more row of each sort keeps the usual share, and so its error, away from 0.
+        usual_rows = validation.checked + 2
+        usual = (validation.repeated + 1) / usual_rows
+        rows = max(1, overlap.checked)
+        share = overlap.repeated / rows
+        standard_error = math.sqrt(usual * (1 - usual) * (1 / usual_rows + 1 / rows))
+        limit = usual + SHARE_MARGIN + STANDARD_ERRORS * standard_error
+        return share if overlap.repeated >= LEAST_REPEATS and share > limit else 0.0
 
 
 def row_hashes(x: Tensor, y: Tensor) -> np.ndarray:
+    """An (n,) hash of (n, columns) features and (n,) targets."""
     return hashing.of_rows((column.numpy() for column in (*x.T, y)), len(y))
 
 
-def _look_up(hashes: np.ndarray, sketch: list[int]) -> list[int]:
-    if len(sketch) == SKETCH_ROWS:
+def _least_distinct(hashes: np.ndarray) -> list[int]:
+    in_order = pl.Series(np.sort(hashes)).set_sorted()
+    return in_order.unique()[:SKETCH_ROWS].to_list()
+
+
+def _least_units(units: np.ndarray) -> list[int]:
+    """A negative number stands for a row with no label, and means nothing in another table."""
+    distinct = np.unique(units)
+    return distinct[distinct >= 0][:SKETCH_ROWS].astype(np.int64).tolist()
+
+
+def _overlap(hashes: np.ndarray, sketch: list[int]) -> Overlap:
+    if len(sketch) == SKETCH_ROWS:  # a full sketch says nothing of hashes beyond its last
         hashes = hashes[hashes <= sketch[-1]]
-    return [len(hashes), int(np.isin(hashes, np.array(sketch, dtype=np.uint64)).sum())]
+    repeated = np.isin(hashes, np.array(sketch, dtype=np.uint64))
+    return Overlap(len(hashes), int(repeated.sum()))

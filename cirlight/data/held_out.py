@@ -1,66 +1,120 @@
-"""Labelled rows for a trained model, which must be rows that it has never seen."""
+"""Labelled rows for a trained model, which must be rows that it has never seen.
 
-from collections.abc import Iterator, Sequence
+`tables` are the fingerprints of the tables that the model was trained on, the latest last.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from cirlight.data import hints, repeats
-from cirlight.data.fingerprint import Fingerprint, Rows, watched
-from cirlight.data.reader import Reader, without_total
+from cirlight.data import repeats
+from cirlight.data.fingerprint import Fingerprint, Overlap, row_hashes
+from cirlight.data.labelled import Rows, concatenate, without_total
+from cirlight.data.reader import Reader
 from cirlight.data.schema import Schema
 from cirlight.errors import InputError, counted, note, warn
 
 
-def checked_for_calibration(rows: Rows, tables: Sequence[Fingerprint], name: str) -> Rows:
-    [rows] = watched([rows], tables, name, "the coverage guarantee does not hold")
-    return rows
-
-
 def calibration_rows(reader: Reader, tables: Sequence[Fingerprint]) -> Rows:
     """The whole table, or only its calibration set if it is the latest training table."""
-    (x, y), name, schema = reader.whole(), reader.table.name, reader.schema
-    if (unit := schema.position("unit")) is not None and not reader.has(unit):
+    rows = reader.whole()
+    name = reader.table.name
+    schema = reader.schema
+    unit = schema.position("unit")
+    if unit is not None and not reader.has(unit):
         raise InputError(
             f"{name} lacks the column {schema.names[unit]!r}, which says what unit each "
             "calibration row is from. Add it."
         )
-    if tables and tables[-1].split.calibration and tables[-1].is_table(x, y):
-        rows = tables[-1].split.parts().calibration
+    if tables and tables[-1].split.calibration and tables[-1].is_table(rows.x, rows.y):
+        held_out = tables[-1].split.parts().calibration
         warn(
-            f"{name} repeats the training table, so only the {len(rows):,} rows that the fit held "
-            "out for calibration are used."
+            f"{name} repeats the training table, so only the {len(held_out):,} rows that the fit "
+            "held out for calibration are used."
         )
-        return checked_for_calibration((x[rows], y[rows]), tables[:-1], name)
-    if unit is None and (first := repeats.originals(telling(schema, x), y.numpy())) is not None:
-        kept = torch.from_numpy(first) == torch.arange(len(y))
-        note(f"{counted(int((~kept).sum()), 'row')} of {name} repeat earlier rows, and count once.")
-        x, y = x[kept], y[kept]
-    return checked_for_calibration((x, y), tables, name)
+        return checked_for_calibration(rows.select(held_out), tables[:-1], name)
+    if unit is None:
+        rows = _without_copies(rows, schema, name)
+    return checked_for_calibration(rows, tables, name)
 
 
-def telling(schema: Schema, x: Tensor) -> list[np.ndarray]:
-    """The columns in which a row and its copy agree."""
-    return [x[:, i].numpy() for i in telling_positions(schema, x)]
-
-
-def telling_positions(schema: Schema, x: Tensor) -> list[int]:
-    names = schema.names
-    return [i for i in schema.inputs if not hints.is_identifier(names[i], x[:, i].numpy())]
+def checked_for_calibration(rows: Rows, tables: Sequence[Fingerprint], name: str) -> Rows:
+    """The same rows, with a warning if too many of them were trained on."""
+    [rows] = _watched([rows], tables, name, "the coverage guarantee does not hold")
+    return rows
 
 
 def rows_to_test(reader: Reader, tables: Sequence[Fingerprint], whole: bool) -> Iterator[Rows]:
     """The table, a block at a time. Unless `whole`, the training table gives only its test set."""
-    blocks, seen, rows = reader.labelled_blocks(), list[Rows](), 0
-    if not whole and tables and (split := tables[-1].split).test:
-        while rows <= split.rows + 1 and (block := next(blocks, None)):
-            seen.append(block)
-            rows += len(block[1])
-        if rows in (split.rows, split.rows + 1):
-            x, y = without_total(*(torch.cat(parts) for parts in zip(*seen, strict=True)))
-            if tables[-1].is_table(x, y):
-                note(f"Testing on the {split.test:,} rows of the table that the fit held out.")
-                seen, tables = [(x[split.parts().test], y[split.parts().test])], tables[:-1]
-    return watched(chain(seen, blocks), tables, reader.table.name, "the test flatters the model")
+    blocks = reader.labelled_blocks()
+    leading: list[Rows] = []
+    if not whole and tables and tables[-1].split.test:
+        latest = tables[-1]
+        # The training table may end in a row of totals, which its split does not count.
+        leading = _read_past(blocks, latest.split.rows + 1)
+        test_set = _test_set_if_table(leading, latest)
+        if test_set is not None:
+            note(f"Testing on the {latest.split.test:,} rows of the table that the fit held out.")
+            leading = [test_set]
+            tables = tables[:-1]
+    name = reader.table.name
+    return _watched(chain(leading, blocks), tables, name, "the test flatters the model")
+
+
+def _without_copies(rows: Rows, schema: Schema, name: str) -> Rows:
+    originals = repeats.originals(repeats.duplicate_keys(schema, rows.x), rows.y.numpy())
+    if originals is None:
+        return rows
+    is_copy = torch.from_numpy(originals) != torch.arange(len(rows.y))
+    note(f"{counted(int(is_copy.sum()), 'row')} of {name} repeat earlier rows, and count once.")
+    return rows.select(~is_copy)
+
+
+def _read_past(blocks: Iterator[Rows], rows: int) -> list[Rows]:
+    """Take blocks until they hold more than `rows` rows, or there are no more."""
+    taken = []
+    count = 0
+    for block in blocks:
+        taken.append(block)
+        count += len(block.y)
+        if count > rows:
+            break
+    return taken
+
+
+def _test_set_if_table(blocks: list[Rows], table: Fingerprint) -> Rows | None:
+    """The rows that the fit held out to test, if these blocks are its table."""
+    count = sum(len(block.y) for block in blocks)
+    if count not in (table.split.rows, table.split.rows + 1):
+        return None
+    rows = without_total(concatenate(blocks))
+    if not table.is_table(rows.x, rows.y):
+        return None
+    return rows.select(table.split.parts().test)
+
+
+def _watched(
+    blocks: Iterable[Rows], tables: Sequence[Fingerprint], name: str, consequence: str
+) -> Iterator[Rows]:
+    """The same blocks, and after the last a warning if too many of their rows were trained on."""
+    overlaps = [Overlap() for _ in tables]
+    shares_units = False
+    for x, y in blocks:
+        hashes = row_hashes(x, y)
+        for i, table in enumerate(tables):
+            overlaps[i] = overlaps[i].plus(table.overlap(hashes))
+            shares_units |= table.shares_units(x)
+        yield Rows(x, y)
+
+    shares = [table.repeated_share(overlaps[i]) for i, table in enumerate(tables)]
+    if any(shares):
+        warn(
+            f"About {max(shares):.0%} of the rows of {name} repeat training rows, so "
+            f"{consequence}. Use rows that the model has never seen."
+        )
+    elif shares_units:
+        warn(
+            f"Some rows of {name} are from units that the model was trained on, so {consequence}. "
+            "Use rows of new units."
+        )

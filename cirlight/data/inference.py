@@ -4,9 +4,7 @@ The columns' kinds come from the whole file. Categories and sizes are fitted, so
 training rows alone.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,249 +13,180 @@ from torch import Tensor
 
 from cirlight.common import limits
 from cirlight.common.stats import needs_float64
-from cirlight.conformal.inputs import ONE_TARGET
 from cirlight.data import hints
-from cirlight.data.columns import ColumnReader, magnitudes
+from cirlight.data.column_cells import is_readable, read_cells
+from cirlight.data.columns import ColumnReader
 from cirlight.data.kinds import column_of, time_column
+from cirlight.data.number_parser import magnitudes
 from cirlight.data.reader import to_matrix
-from cirlight.data.schema import OPTIONAL, Column, Schema
+from cirlight.data.roles import RoleColumns, Roles
+from cirlight.data.schema import Column, Schema
+from cirlight.data.splitters import RowKeys
 from cirlight.errors import InputError, listed, note
 from cirlight.io import cells, dates
 from cirlight.io.table import Block
-from cirlight.timeseries.frequency import Frequency
 
-_INDEX_NAMES = ("Unnamed: 0", "__index_level_0__")
-
-
-class Roles(NamedTuple):
-    """The columns that the user has named."""
-
-    target: str | int | None
-    ignore: Sequence[str | int]
-    categorical: Sequence[str | int]
-    group_by: str | None = None
-    unit: str | int | None = None
-    time: str | int | None = None
-    series: str | int | None = None
-    horizon: int | None = None
-    weight: str | int | None = None
-
-    @property
-    def names(self) -> list[str]:
-        named = [self.target, self.group_by, self.unit, self.time, self.series, self.weight]
-        named += [*self.ignore, *self.categorical]
-        return [str(name) for name in named if name is not None]
-
-    def fitting(self, schema: Schema) -> Schema:
-        """A trained model's schema, for a table whose target may have another name."""
-        used = {cells.name_key(schema.names[i]): schema.features[i].kind for i in schema.inputs}
-        for role, names, allowed in (
-            ("the target", [] if self.target is None else [self.target], None),
-            ("ignored", self.ignore, None),
-            ("categorical", self.categorical, "category"),
-        ):
-            for name in map(str, names):
-                if (kind := used.get(cells.name_key(name), allowed)) != allowed:
-                    raise InputError(
-                        f"{name!r} cannot be {role}: the model was trained with it as a {kind} "
-                        "feature. Drop that setting, or fit anew."
-                    )
-        past = schema.past
-        known = {
-            "unit": schema.position("unit"),
-            "weight": schema.position("weight"),
-            "time": schema.time,
-            "series": past and past.series,
-        }
-        for role, at in known.items():
-            if (given := getattr(self, role)) is not None and (
-                not isinstance(at, int)
-                or cells.name_key(str(given)) != cells.name_key(schema.names[at])
-            ):
-                raise InputError(
-                    f"The model was not trained with {given!r} as its {role}. Drop --data.{role}, "
-                    "or fit anew."
-                )
-        if self.horizon not in (None, past and past.horizon):
-            raise InputError("The model has another horizon. Drop --data.horizon, or fit anew.")
-        if not schema.named or self.target is None or str(self.target).lstrip("-").isdigit():
-            return schema
-        source = [str(self.target) if n == schema.target.name else n for n in schema.source]
-        return replace(schema, target=replace(schema.target, name=str(self.target)), source=source)
-
-
-def find_target(columns: ColumnReader, block: Block, target: str | int | None) -> Column:
-    table = columns.table
-    if target is None and table.named:
-        raise InputError(
-            f"Name the column to predict with --data.target: {table.name} has "
-            f"{listed(table.columns, 20)}."
-        )
-    if target is None:
-        note(f"{table.name} has no header, so the target is its last column.")
-    several = str(target).strip("[]").split(",")
-    if len(several) > 1 and not table.find(str(target)) and all(map(table.find, several)):
-        raise InputError(f"The target {target!r} names several columns. {ONE_TARGET}")
-    name = table.require(-1 if target is None else target, "the target")
-    column = column_of(name, columns.cells(block, name), quiet=True)
-    return column if column.kind in ("number", "duration") else Column(name)
+# What pandas calls its index when it writes a CSV or a Parquet file.
+INDEX_NAMES = {"Unnamed: 0", "__index_level_0__"}
+# Text is like names or comments if it has this many cells, and more than this share come once.
+LEAST_FREE_TEXT_CELLS = 20
+FREE_TEXT_SHARE = 0.9
+# This many cells of an ignored column tell whether it holds dates.
+GUESSING_ROWS = 100
+# This many training rows tell whether the features need float64.
+PRECISION_ROWS = 100_000
 
 
 class SchemaBuilder:
-    """The features of a training table, before any of its rows are held out."""
+    """The features of a training table, before any of its rows are held out.
 
-    def __init__(self, columns: ColumnReader, block: Block, target: Column, roles: Roles) -> None:
-        self._reader, self._block, self._target = columns, block, target
-        self._horizon = roles.horizon
-        table = columns.table
-        ignored = {table.require(name, "--data.ignore") for name in roles.ignore}
-        labelled = {table.require(name, "--data.categorical") for name in roles.categorical}
-        group, unit, time, series, weight = (
-            None if name is None else table.require(name, flag)
-            for name, flag in (
-                (roles.group_by, "--model.group_by"),
-                (roles.unit, "--data.unit"),
-                (roles.time, "--data.time"),
-                (roles.series, "--data.series"),
-                (roles.weight, "--data.weight"),
-            )
-        )
-        special = {group, unit, time, series, weight}
-        if target.name in {*ignored, *labelled, *special}:
-            raise InputError(
-                f"{target.name!r} is the target, so it cannot also be ignored, categorical, the "
-                "group, the unit, the weight, the time or the series. Take it out of "
-                "those settings."
-            )
-        if weight is not None and weight == group:
-            raise InputError(f"{weight!r} cannot be both the weight and group_by. Copy the column.")
-        if time is not None and time in {*labelled, group, series}:
-            raise InputError(
-                f"{time!r} is the time, so it cannot also be categorical, the group or the series. "
-                "Take it out of those settings."
-            )
-        if unit is not None and unit == group:
-            raise InputError(
-                f"{unit!r} cannot be both the unit and group_by: a new unit has no calibration "
-                "rows of its own. Group by a column that many units share."
-            )
-        index = set(_INDEX_NAMES) & set(table.columns) - {target.name, *special, *labelled}
-        if index - ignored:
-            note(f"Left out the index column {listed(sorted(index))}.")
-        left_out = {target.name, *ignored, *index} - special
-        self._group, self._hidden = group, group in ignored
-        self._chosen, self._time = {*labelled, *table.categorical, group, series} - {time}, time
-        self._withheld = {name for name in (time, series) if name in ignored}
-        self._withheld |= {time} if time and roles.horizon else set()
+    Its `row_keys` decide the split, and `fitted` then makes the schema from the training rows.
+    `block` holds the n rows that have a target.
+    """
+
+    def __init__(self, reader: ColumnReader, block: Block, target: Column, roles: Roles) -> None:
+        self._reader = reader
+        self._table = reader.table
+        self._block = block
+        self._target = target
+        self._roles = RoleColumns.of(roles, self._table, target.name)
 
         self._columns: list[Column] = []
-        self._values: dict[str, pl.Series] = {}  # for a category, its cells in one spelling
-        for name in (name for name in table.columns if name not in left_out):
-            raw = columns.cells(block, name)
-            if name in (unit, weight) or name in self._chosen:
-                column = Column(name, {unit: "unit", weight: "weight"}.get(name, "category"))
-            else:
-                column = (time_column if name == time else column_of)(name, raw)
-            text = column.kind == "category"
-            values = cells.to_category(raw) if text else columns.parse(block, name, column)
-            if name == weight:
-                columns.require_weights(block, name, values, every=True)
-            elif name == time:
-                columns.require_times(block, name, values)
-            elif column.kind == "number" and values.is_in([0.0, 1.0]).all() and not column.suffix:
-                column = replace(column, kind="boolean" if values.count() else "unused")
-            self._columns.append(column)
-            self._values[name] = values
-        self.units = None if unit is None else self._values[unit].to_numpy()
-        self.telling = self._telling()
-        self.times = None if time is None else self._values[time].to_numpy()
-        self.series = (
-            None if series is None else cells.to_text(columns.cells(block, series)).alias(series)
+        # Each feature as float64; a category, which has no codes yet, in its standard spelling.
+        self._values: dict[str, pl.Series] = {}
+        for name in self._feature_names():
+            self._add_feature(name)
+        self._duplicate_keys = self._find_duplicate_keys()
+        if self._roles.unit is None and self._roles.time is None:
+            self._note_dependent_rows()
+
+    def row_keys(self, y: Tensor) -> RowKeys:
+        """What the split may depend on, given the (n,) targets."""
+        unit = self._roles.unit
+        time = self._roles.time
+        return RowKeys(
+            y=y.numpy(),
+            duplicate_keys=list(self._duplicate_keys.values()),
+            units=None if unit is None else self._values[unit].to_numpy(),
+            times=None if time is None else self._values[time].to_numpy(),
         )
-        if unit is None and time is None:
-            spare = {
-                n: block.cells(n) for n in sorted(ignored) if columns.is_readable(block.cells(n))
-            }
-            guessed = [column_of(name, raw[:100], quiet=True) for name, raw in spare.items()]
-            hints.note_time([c.name for c in (*self._columns, *guessed) if c.kind == "date"])
-            labels = {n: v for n, v in self._values.items() if n not in (group, weight)} | spare
-            hints.note_unit(labels, self.telling)
+
+    def series_names(self) -> pl.Series | None:
+        """Each row's series as text, if a column tells them."""
+        name = self._roles.series
+        if name is None:
+            return None
+        return cells.to_text(read_cells(self._table, self._block, name)).alias(name)
 
     def fitted(self, training: Tensor) -> tuple[Schema, Tensor]:
-        """The schema for these training rows, and the matrix of raw features of all rows."""
-        reader, rows, table = self._reader, training.numpy(), self._reader.table
-        features, values = [], []
-        for column in self._columns:
+        """The schema for the rows numbered in `training`, and all (n, columns) raw features."""
+        rows = training.numpy()
+        features = []
+        values = np.empty((len(self._columns), len(self._block.lines)))
+        for position, column in enumerate(self._columns):
+            parsed = self._values[column.name]
             if column.kind == "category":
                 column = self._with_categories(column.name, rows)
-                values.append(reader.parse(self._block, column.name, column))
-            else:
-                values.append(self._values[column.name])
-            features.append(self._with_habits(column, values[-1].gather(rows)))
-        if unused := [column.name for column in features if column.kind == "unused"]:
+                parsed = self._reader.parse(self._block, column.name, column)
+            features.append(self._with_format(column, parsed.gather(rows)))
+            values[position] = parsed.to_numpy()
+        unused = [column.name for column in features if column.kind == "unused"]
+        if unused:
             note(f"Left out {listed(unused)}: empty, or text that hardly ever repeats.")
-        targets = reader.parse(self._block, self._target.name, self._target).gather(rows)
-        names = [column.name for column in features]
-        schema = Schema(
-            features,
-            self._with_habits(self._target, targets),
-            table.columns,
-            table.named,
-            group=None if self._group is None else names.index(self._group),
-            hidden=self._hidden,
-            missing=list(table.dialect.missing),
-        )
-        if self._time is not None:
-            at, raw = names.index(self._time), self._block.cells(self._time)
-            clock = Frequency(features[at].kind == "date", zone=dates.zone_of(raw))
-            withheld = sorted(map(names.index, self._withheld))
-            schema = replace(schema, time=at, clock=clock, withheld=withheld)
-        if not schema.inputs and not self._horizon:
-            raise InputError(
-                f"{table.name} has no column to predict {self._target.name!r} from. Check "
-                "--data.ignore, and --data.separator if it should have more columns."
-            )
+
+        y = self._reader.parse(self._block, self._target.name, self._target)
+        schema = self._schema(features, self._with_format(self._target, y.gather(rows)))
         x = to_matrix(values, torch.float64)
-        # Dates are days: float32 keeps them to a few minutes, which can be too coarse.
-        if (
-            self.units is not None
-            or self._time
-            or any(map(needs_float64, x[training[:100_000]].T[schema.inputs]))
-        ):
+        if _needs_float64(schema, x, training):
             return replace(schema, float64=True), x
         return schema, x.float()
 
-    def _telling(self) -> dict[str, np.ndarray]:
+    def _feature_names(self) -> list[str]:
+        roles = self._roles
+        asked_for = {roles.target, *roles.special, *roles.categorical}
+        index = INDEX_NAMES.intersection(self._table.columns) - asked_for
+        if index - roles.ignored:
+            note(f"Left out the index column {listed(sorted(index))}.")
+        left_out = {roles.target, *roles.ignored, *index} - roles.special
+        return [name for name in self._table.columns if name not in left_out]
+
+    def _add_feature(self, name: str) -> None:
+        raw = read_cells(self._table, self._block, name)
+        column = self._column(name, raw)
+        if column.kind == "category":
+            values = cells.to_category(raw)
+        else:
+            values = self._reader.parse(self._block, name, column)
+
+        if name == self._roles.weight:
+            self._reader.require_weights(self._block, name, values, may_be_missing=False)
+        elif name == self._roles.time:
+            self._reader.require_times(self._block, name, values)
+            column = replace(column, zone=dates.zone_of(self._block.cells(name)))
+        elif column.kind == "number" and not column.suffix and values.is_in([0.0, 1.0]).all():
+            column = replace(column, kind="boolean" if values.count() else "unused")
+        self._columns.append(column)
+        self._values[name] = values
+
+    def _column(self, name: str, raw: pl.Series) -> Column:
+        """A column of the kind that its role gives it, or else that its cells show."""
+        if name == self._roles.weight:
+            return Column(name, "weight")
+        if name == self._roles.unit:
+            return Column(name, "unit")
+        if name == self._roles.time:
+            return time_column(name, raw)
+        if self._is_declared_category(name):
+            return Column(name, "category")
+        return column_of(name, raw)
+
+    def _is_declared_category(self, name: str) -> bool:
+        """Whether the user or the file says that the column holds labels."""
+        roles = self._roles
+        by_user = name in roles.categorical or name in (roles.group, roles.series)
+        return by_user or name in self._table.categorical
+
+    def _find_duplicate_keys(self) -> dict[str, np.ndarray]:
         """As numbers, the columns in which a row and its copy agree: all but names of rows."""
-        telling = {}
+        keys = {}
         for column in self._columns:
-            name, values = column.name, self._values[column.name]
-            if column.kind == "category":
-                if not _hardly_repeats(values.drop_nulls()):
-                    telling[name] = values.rank("dense").cast(pl.Float64).to_numpy()
-            elif name == self._time:
+            name = column.name
+            values = self._values[name]
+            if name == self._roles.time or not column.is_required:
                 continue
+            if column.kind == "category":
+                if not _is_free_text(values.drop_nulls()):
+                    keys[name] = values.rank("dense").cast(pl.Float64).to_numpy()
             elif column.kind == "number" and hints.is_identifier(name, values.to_numpy()):
                 note(f"{name!r} looks like an identifier. If it is one, add it to --data.ignore.")
-            elif column.kind not in ("unused", *OPTIONAL):
-                telling[name] = values.to_numpy()
-        return telling
+            else:
+                keys[name] = values.to_numpy()
+        return keys
 
-    def _with_habits(self, column: Column, values: pl.Series) -> Column:
-        return replace(
-            column,
-            sizes=magnitudes(values) if column.kind == "number" else [],
-            percent=column.name in self._reader.percent,
-            day_first=self._reader.day_first.get(column.name),
-        )
+    def _note_dependent_rows(self) -> None:
+        """Point out a column, even an ignored one, that looks like a time or a unit."""
+        ignored = {name: self._block.cells(name) for name in sorted(self._roles.ignored)}
+        ignored = {name: raw for name, raw in ignored.items() if is_readable(raw)}
+        columns = list(self._columns)
+        for name, raw in ignored.items():
+            columns.append(column_of(name, raw[:GUESSING_ROWS], quiet=True))
+        hints.note_time([column.name for column in columns if column.kind == "date"])
+
+        taken = (self._roles.group, self._roles.weight)
+        labels = {name: values for name, values in self._values.items() if name not in taken}
+        hints.note_unit(labels | ignored, self._duplicate_keys)
 
     def _with_categories(self, name: str, rows: np.ndarray) -> Column:
-        """A category column; unused if, like a name or a comment, it is nearly always different."""
+        """A column with the categories of these rows, each as it is first spelt.
+
+        It is unused if, like a name or a comment, it is nearly always different.
+        """
+        standard = self._values[name].gather(rows)
         spelt = cells.to_text(self._block.cells(name).gather(rows)).str.strip_chars()
-        pairs = pl.DataFrame({"key": self._values[name].gather(rows), "spelt": spelt}).drop_nulls()
-        if name not in self._chosen and _hardly_repeats(pairs["key"]):
+        pairs = pl.DataFrame({"standard": standard, "spelt": spelt}).drop_nulls()
+        if not self._is_declared_category(name) and _is_free_text(pairs["standard"]):
             return Column(name, "unused")
-        categories = pairs.unique("key", keep="first").sort("key")["spelt"]
+        categories = pairs.unique("standard", keep="first").sort("standard")["spelt"]
         if len(categories) > limits.CATEGORIES:
             raise InputError(
                 f"The column {name!r} has {len(categories):,} categories, and the limit is "
@@ -265,6 +194,47 @@ class SchemaBuilder:
             )
         return Column(name, "category", categories.to_list())
 
+    def _with_format(self, column: Column, training_values: pl.Series) -> Column:
+        """The column with how it was written, which settles what later tables leave open."""
+        sizes = magnitudes(training_values) if column.kind == "number" else None
+        return replace(
+            column,
+            sizes=[] if sizes is None else list(sizes),
+            percent=column.name in self._reader.numbers.with_percent,
+            day_first=self._reader.dates.day_first.get(column.name),
+        )
 
-def _hardly_repeats(text: pl.Series) -> bool:
-    return len(text) >= 20 and text.is_unique().sum() > 0.9 * len(text)
+    def _schema(self, features: list[Column], target: Column) -> Schema:
+        roles = self._roles
+        names = [column.name for column in features]
+
+        def position(name: str | None) -> int | None:
+            return None if name is None else names.index(name)
+
+        withheld = roles.ignored & {roles.time, roles.series}
+        return Schema(
+            features,
+            target,
+            source=self._table.columns,
+            named=self._table.named,
+            group=position(roles.group),
+            hidden=roles.group in roles.ignored,
+            missing=list(self._table.dialect.missing),
+            time=position(roles.time),
+            series=position(roles.series),
+            withheld=sorted(names.index(name) for name in withheld),
+        )
+
+
+def _needs_float64(schema: Schema, x: Tensor, training: Tensor) -> bool:
+    # A unit's hash has 48 bits. Times are days, which float32 keeps only to a few minutes.
+    if schema.position("unit") is not None or schema.time is not None:
+        return True
+    sample = x[training[:PRECISION_ROWS]]
+    return any(needs_float64(column) for column in sample.T[schema.inputs])
+
+
+def _is_free_text(text: pl.Series) -> bool:
+    if len(text) < LEAST_FREE_TEXT_CELLS:
+        return False
+    return text.is_unique().sum() > FREE_TEXT_SHARE * len(text)

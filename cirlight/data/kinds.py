@@ -1,71 +1,88 @@
 """The kind of a column: a fact about the whole file, the same for every order of its rows."""
 
+from typing import NamedTuple
+
 import polars as pl
 
-from cirlight.data.columns import plain_numbers
+from cirlight.data.number_parser import plain_numbers
 from cirlight.data.schema import Column
 from cirlight.errors import InputError, warn
 from cirlight.io import cells, dates, quantities
 
-_NEAR_MISSES = {
-    "numbers with several units": (
+# A column is of a kind if this share of its cells are. The others are reported when it is parsed.
+MOST_CELLS = 0.9
+# Or if it has this many spellings of that kind for each other one, as when one word for a missing
+# value fills many cells; those spellings must still fill this share of the cells.
+SPELLINGS_PER_STRAY = 8
+SOME_CELLS = 0.2
+# Text with no more spellings than this serves well as categories, whatever it looks like.
+FEW_SPELLINGS = 20
+# These may stand among words such as yes and no.
+BOOLEAN_DIGITS = {"0", "1"}
+
+
+class NearMiss(NamedTuple):
+    """Text that cannot be parsed, and that the user would hardly want as categories."""
+
+    looks_like: str
+    pattern: str
+    remedy: str
+
+
+NEAR_MISSES = (
+    NearMiss(
+        "numbers with several units",
         r"^[-+]?\d[\d.,]*(?: \p{L}[\w/]{0,5}|\p{L}{2,3}\d?)$",
         "Convert them to one unit",
     ),
-    "dates": (r"^\d\d?\.?[ -](?:de )?\p{L}+\.?[ -](?:de )?\d{2,4}$", "Write them as 2024-01-31"),
-}
+    NearMiss(
+        "dates",
+        r"^\d\d?\.?[ -](?:de )?\p{L}+\.?[ -](?:de )?\d{2,4}$",
+        "Write them as 2024-01-31",
+    ),
+)
+
+
+class Reading(NamedTuple):
+    """One way to read a column of text, and the share of its cells that it explains."""
+
+    column: Column
+    share: float
 
 
 def column_of(name: str, raw: pl.Series, quiet: bool = False) -> Column:
-    """A column of the kind that its type declares, or that its cells show."""
+    """A column of the kind that its type declares, or that its cells show.
+
+    Unless `quiet`, it warns of text that is nearly numbers or dates.
+    """
     if raw.dtype in (pl.Date, pl.Datetime):
         return Column(name, "date")
     if raw.dtype in (pl.Duration, pl.Time):
         return Column(name, "duration")
     if raw.dtype not in (pl.String, pl.Categorical, pl.Enum):
-        return Column(name)
+        return Column(name, "number")
     raw = raw.cast(pl.String)
     if plain_numbers(raw) is not None:
-        return Column(name)
-    counted = cells.clean(raw).drop_nulls().alias("text").value_counts()
-    text, counts = counted["text"], counted["count"]
-    words = set(text) - {"0", "1"} if len(text) <= len(cells.BOOLEANS) + 2 else {""}
-    letters = {word for word in words if len(word) == 1}
-    if words <= cells.BOOLEANS.keys() and (not letters or any(p <= letters for p in cells.LETTERS)):
-        return Column(name, "boolean" if words else "number")
+        return Column(name, "number")
 
-    def share(passed: pl.Series) -> float:
-        """0 unless enough cells pass. A few strays are reported when the column is parsed."""
-        part = int(counts.filter(passed).sum()) / int(counts.sum())
-        return part * (part >= 0.9 or (passed.sum() > 8 * (~passed).sum() and part > 0.2))
-
-    numbers, (_, suffixes) = cells.is_number(text), quantities.split_suffix(text)
-    suffix = min(suffixes.drop_nulls().mode(), default="")
-    suffixed = (suffixes == suffix).fill_null(False)
-    # Where a few numbers end in a letter, like house numbers, that letter is no unit.
-    measured = suffixed.sum() > 1 and (len(suffix) > 1 or suffixed.sum() > numbers.sum())
-    options = [
-        (share(numbers), Column(name)),
-        (share(dates.is_date(text)), Column(name, "date")),
-        (share(numbers | suffixed) * measured, Column(name, suffix=suffix)),
-        (
-            share(quantities.to_seconds(text).is_not_null()),
-            Column(name, "duration", minutes_first=quantities.shows_minutes_first(text)),
-        ),
-    ]
-    most, column = max(options, key=lambda option: option[0])
-    if most:
-        return column
-    for what, (pattern, remedy) in () if quiet else _NEAR_MISSES.items():
-        if len(text) > 20 and int(text.str.contains(pattern).sum()) > 0.9 * len(text):
-            warn(
-                f"{name!r} is read as text, but looks like {what} such as {text.min()!r}. {remedy}."
-            )
+    tally = cells.clean(raw).drop_nulls().alias("text").value_counts()
+    spellings = tally["text"]
+    if len(spellings) <= len(cells.BOOLEANS) + len(BOOLEAN_DIGITS):
+        words = set(spellings) - BOOLEAN_DIGITS
+        if not words:
+            return Column(name, "number")
+        if _are_booleans(words):
+            return Column(name, "boolean")
+    best = max(_readings(name, spellings, tally["count"]), key=lambda reading: reading.share)
+    if best.share:
+        return best.column
+    if not quiet:
+        _warn_of_near_misses(name, spellings)
     return Column(name, "category")
 
 
 def time_column(name: str, raw: pl.Series) -> Column:
-    """As a time, 20240131 and 202401 are dates."""
+    """The column that orders the rows. There, 20240131 and 202401 are dates."""
     column = column_of(name, raw, quiet=True)
     if column.kind == "number" and dates.is_date(cells.to_category(raw.unique())).all():
         return Column(name, "date")
@@ -75,3 +92,54 @@ def time_column(name: str, raw: pl.Series) -> Column:
             f"{str(raw.drop_nulls()[0])[:40]!r}. Write dates as 2024-01-31."
         )
     return column
+
+
+def _are_booleans(words: set[str]) -> bool:
+    """Single letters could as well be codes, so they count only in a pair such as y and n."""
+    if not words <= cells.BOOLEANS.keys():
+        return False
+    letters = {word for word in words if len(word) == 1}
+    return not letters or any(pair <= letters for pair in cells.LETTERS)
+
+
+def _readings(name: str, spellings: pl.Series, counts: pl.Series) -> list[Reading]:
+    """The ways to read distinct `spellings` that come `counts` times. The first wins a tie."""
+    is_number = cells.is_number(spellings)
+    readings = [
+        Reading(Column(name, "number"), _share(is_number, counts)),
+        Reading(Column(name, "date"), _share(dates.is_date(spellings), counts)),
+    ]
+
+    _, suffixes = quantities.split_suffix(spellings)
+    suffix = min(suffixes.drop_nulls().mode(), default="")
+    has_suffix = (suffixes == suffix).fill_null(False)
+    # Where a few numbers end in a letter, like house numbers, that letter is no unit.
+    is_unit = len(suffix) > 1 or has_suffix.sum() > is_number.sum()
+    if is_unit and has_suffix.sum() > 1:
+        measured = Column(name, "number", suffix=suffix)
+        readings.append(Reading(measured, _share(is_number | has_suffix, counts)))
+
+    is_duration = quantities.to_seconds(spellings).is_not_null()
+    duration = Column(name, "duration", minutes_first=quantities.shows_minutes_first(spellings))
+    readings.append(Reading(duration, _share(is_duration, counts)))
+    return readings
+
+
+def _share(passes: pl.Series, counts: pl.Series) -> float:
+    """The share of cells whose spelling passes, or 0 if that is too few to tell the kind."""
+    share = int(counts.filter(passes).sum()) / int(counts.sum())
+    few_strays = passes.sum() > SPELLINGS_PER_STRAY * (~passes).sum()
+    if share >= MOST_CELLS or (few_strays and share > SOME_CELLS):
+        return share
+    return 0.0
+
+
+def _warn_of_near_misses(name: str, spellings: pl.Series) -> None:
+    if len(spellings) <= FEW_SPELLINGS:
+        return
+    for miss in NEAR_MISSES:
+        if int(spellings.str.contains(miss.pattern).sum()) > MOST_CELLS * len(spellings):
+            warn(
+                f"{name!r} is read as text, but looks like {miss.looks_like} such as "
+                f"{spellings.min()!r}. {miss.remedy}."
+            )

@@ -1,9 +1,8 @@
 """From any table to the tensors that a schema describes."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,225 +10,240 @@ import torch
 from torch import Tensor
 
 from cirlight.conformal.inputs import as_tensor
+from cirlight.data.column_cells import all_missing, read_cells
+from cirlight.data.column_matching import match_columns
 from cirlight.data.columns import ColumnReader
-from cirlight.data.schema import COMPUTED, OPTIONAL, UNSEEN, Column, Schema
+from cirlight.data.labelled import Rows, concatenate, without_total
+from cirlight.data.schema import UNSEEN, Column, Schema
+from cirlight.data.target_column import LabelledBlock, TargetReader
 from cirlight.errors import InputError, counted, listed, note, warn
 from cirlight.io.cells import to_text
 from cirlight.io.dialect import Dialect
 from cirlight.io.sources import open_table
 from cirlight.io.table import Block, Table
 
-_INTEGERS = (pl.Int64, pl.Int32, pl.Boolean)
+# This many categories of each column help to tell a file's encoding.
+EXPECTED_CATEGORIES = 1000
+# The types, besides floats, that are taken as numbers with no parsing.
+PLAIN_INTEGERS = (pl.Int64, pl.Int32, pl.Boolean)
+# The note on filled-in values names this many columns.
+NAMED_COLUMNS = 4
+
+
+class FeatureBlock(NamedTuple):
+    """A block as it was written, and its (n, columns) raw features."""
+
+    block: Block
+    x: Tensor
 
 
 class Reader:
-    """Reads `source` as `schema` says. With `labelled`, it must have the target too."""
+    """Reads `source` as `schema` says. With `labelled`, it must have the target too.
+
+    The raw features hold categories as codes, dates as days, and NaN for a missing value or a
+    computed column.
+    """
 
     def __init__(
         self, source: Any, schema: Schema, labelled: bool, dialect: Dialect | None = None
     ) -> None:
-        words = [word for column in schema.features for word in column.categories[:1000]]
-        dialect = dialect or Dialect()
-        dialect = replace(dialect, missing=(*schema.missing, *dialect.missing))
-        self.table = open_table(source, dialect, [*schema.names, schema.target.name], words)
-        self.schema, self._names = schema, _match(self.table, schema, labelled)
-        self._columns = ColumnReader(self.table)
-        self._columns.target = self._names.get(schema.target.name, "")
-        self._missing, self._unseen = Counter[str](), Counter[str]()
-        self._rows, self._labelled = 0, labelled
+        self.schema = schema
+        self.table = open_for_schema(source, schema, dialect or Dialect())
+        self._labelled = labelled
+        self._names = match_columns(self.table, schema, labelled)
+        target_name = self._names.get(schema.target.name)
+        self._columns = ColumnReader(self.table, target_name)
+        self._target: TargetReader | None = None
+        if target_name is not None:
+            self._target = TargetReader(self._columns, target_name, schema.target)
+        self._time = None if schema.time is None else schema.features[schema.time]
+        self._filled = _FilledCounts(schema.features)
+        self._rows = 0
 
     def has(self, position: int) -> bool:
         """Whether the table has this feature. It may lack those that the network does not get."""
         return self.schema.names[position] in self._names
 
-    def feature_blocks(self, need_rows: bool = True) -> Iterator[tuple[Block, Tensor]]:
-        """Each block with its matrix of raw features."""
+    def feature_blocks(self, need_rows: bool = True) -> Iterator[FeatureBlock]:
+        """All rows, a block at a time. With `need_rows`, an empty table is refused."""
         for block in self.table.blocks():
-            yield block, self._features(block)
+            yield FeatureBlock(block, self._features(block))
         self._finish(need_rows)
 
-    def labelled_blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """The features and the float64 targets of the rows that have a target."""
-        target = self.schema.target
-        for block in self.table.blocks():
-            kept, y = read_target(self._columns, block, self._names[target.name], target)
-            yield self._features(kept), y
-        self._finish(need_rows=True)
+    def labelled_blocks(self) -> Iterator[Rows]:
+        """The rows that have a target, a block at a time. Targets are float64."""
+        for block, y in self._blocks_with_targets():
+            yield Rows(self._features(block), y)
+
+    def whole(self) -> Rows:
+        """All rows that have a target, without a last row of totals."""
+        return without_total(concatenate(self.labelled_blocks()))
+
+    def whole_with_text(self, position: int) -> tuple[Rows, pl.Series]:
+        """`whole`, and the `text` of one feature in those rows."""
+        blocks = []
+        texts = []
+        for block, y in self._blocks_with_targets():
+            blocks.append(Rows(self._features(block), y))
+            texts.append(self.text(block, position))
+        rows = without_total(concatenate(blocks))
+        return rows, pl.concat(texts).head(len(rows.y))
 
     def targets(self, block: Block) -> np.ndarray:
-        """NaN where a row has none, or if the table has no such column."""
-        target, name = self.schema.target, self._columns.target
-        if not name:
+        """The block's (n,) targets: NaN where a row has none, or if the table has none."""
+        if self._target is None:
             return np.full(len(block.lines), np.nan)
-        return _finite_target(self._columns, block, name, target).to_numpy()
+        return self._target.values(block).to_numpy()
 
     def text(self, block: Block, position: int) -> pl.Series:
-        return to_text(self._columns.cells(block, self._names[self.schema.names[position]]))
+        """The cells of one feature as text."""
+        name = self._names[self.schema.names[position]]
+        return to_text(read_cells(self.table, block, name))
 
-    def whole(self) -> tuple[Tensor, Tensor]:
-        """All rows that have a target."""
-        return without_total(*(torch.cat(p) for p in zip(*self.labelled_blocks(), strict=True)))
+    def _blocks_with_targets(self) -> Iterator[LabelledBlock]:
+        assert self._target is not None, "the reader is not for labelled rows"
+        for block in self.table.blocks():
+            yield self._target.labelled(block)
+        self._finish(need_rows=True)
 
     def _features(self, block: Block) -> Tensor:
-        """The matrix of raw features: categories as codes, dates as days, NaN if missing."""
-        columns = self.schema.features
-        values = np.empty((len(columns), len(block.lines)))
-        for row, column in zip(values, columns, strict=True):
-            row[:] = self._values(block, column).to_numpy()
-        counts = (~np.isfinite(values)).sum(1).tolist(), (values == UNSEEN).sum(1).tolist()
-        for column, missing, unseen in zip(columns, *counts, strict=True):
-            self._missing[column.name] += missing * (column.is_read and column.kind not in OPTIONAL)
-            self._unseen[column.name] += unseen * (column.kind == "category")
-        dtype = torch.float64 if self.schema.float64 else torch.float32
-        x = torch.empty(values.shape[::-1], dtype=dtype).copy_(torch.from_numpy(values).T)
-        self._rows += len(x)
-        return x
-
-    def _finish(self, need_rows: bool) -> None:
-        """Count, in one line, what was not as in training."""
-        self._columns.note_unlabelled()
-        self._columns.finish()
-        if need_rows and not self._rows:
-            with_target = " with a target" if self._columns.unlabelled else ""
-            raise InputError(f"{self.table.name} has no rows{with_target}. Give one that has.")
-        filled = [
-            f"{counted(counts.total(), *what)} (in {listed(list(counts), 4)})"
-            for counts, what in (
-                (+self._missing, ["missing value"]),
-                (+self._unseen, ["unseen category", "unseen categories"]),
-            )
-            if counts
-        ]
-        if filled:
-            note(f"Filled in {' and '.join(filled)}.")
+        values = np.empty((len(self.schema.features), len(block.lines)))
+        for position, column in enumerate(self.schema.features):
+            values[position] = self._values(block, column).to_numpy()
+        self._filled.add(values)
+        self._rows += len(block.lines)
+        return to_matrix(values, torch.float64 if self.schema.float64 else torch.float32)
 
     def _values(self, block: Block, column: Column) -> pl.Series:
-        if not column.is_read or column.name not in self._names:
-            empty = pl.repeat(None, len(block.lines), dtype=pl.Float64, eager=True)
-            return self._columns.units(empty) if column.kind == "unit" else empty
-        raw = block.frame.get_column(self._names[column.name])
-        plain = column.kind in ("number", "boolean") and not (
-            column.percent or self.table.dialect.missing
-        )
-        if plain and self.schema.time is None and (raw.dtype.is_float() or raw.dtype in _INTEGERS):
-            return raw  # the usual case, quickly
-        values = self._columns.parse(block, self._names[column.name], column)
-        if self.schema.time is not None and column is self.schema.features[self.schema.time]:
-            self._columns.require_times(block, self._names[column.name], values)
+        name = self._names.get(column.name)
+        if name is None or not column.is_read:
+            nothing = all_missing(len(block.lines))
+            return self._columns.units(nothing) if column.kind == "unit" else nothing
+        raw = block.frame.get_column(name)
+        if self._needs_no_parsing(raw, column):
+            return raw
+        values = self._columns.parse(block, name, column)
+        if column is self._time:
+            self._columns.require_times(block, name, values)
         if column.kind == "weight":
-            self._columns.require_weights(block, self._names[column.name], values, self._labelled)
+            self._columns.require_weights(block, name, values, may_be_missing=not self._labelled)
         return values
+
+    def _needs_no_parsing(self, raw: pl.Series, column: Column) -> bool:
+        """The usual case, which keeps reading one row quick: numbers to be taken as they are."""
+        if column.kind not in ("number", "boolean") or column.percent:
+            return False
+        if self.table.dialect.missing or self._time is not None:
+            return False
+        return raw.dtype.is_float() or raw.dtype in PLAIN_INTEGERS
+
+    def _finish(self, need_rows: bool) -> None:
+        """After the last block, say what was not as in training."""
+        if self._target is not None:
+            self._target.note_unlabelled()
+        self._columns.finish()
+        if need_rows and self._rows == 0:
+            left_some_out = self._target is not None and self._target.unlabelled > 0
+            rows = "rows with a target" if left_some_out else "rows"
+            raise InputError(f"{self.table.name} has no {rows}. Give one that has.")
+        self._filled.note()
+
+
+class _FilledCounts:
+    """How many values of each feature the network will have to do without."""
+
+    def __init__(self, features: Sequence[Column]) -> None:
+        self._features = features
+        self._missing = np.zeros(len(features), dtype=np.int64)
+        self._unseen = np.zeros(len(features), dtype=np.int64)
+
+    def add(self, values: np.ndarray) -> None:
+        """Count among (columns, n) values."""
+        self._missing += (~np.isfinite(values)).sum(axis=1)
+        self._unseen += (values == UNSEEN).sum(axis=1)
+
+    def note(self) -> None:
+        """Say it in one line, if there is anything to say."""
+        features = self._features
+        missing = [i for i in self._missing.nonzero()[0].tolist() if features[i].is_required]
+        unseen = [i for i in self._unseen.nonzero()[0].tolist() if features[i].kind == "category"]
+        phrases = []
+        if missing:
+            values = counted(int(self._missing[missing].sum()), "missing value")
+            phrases.append(f"{values} (in {self._listed(missing)})")
+        if unseen:
+            count = int(self._unseen[unseen].sum())
+            categories = counted(count, "unseen category", "unseen categories")
+            phrases.append(f"{categories} (in {self._listed(unseen)})")
+        if phrases:
+            note(f"Filled in {' and '.join(phrases)}.")
+
+    def _listed(self, positions: list[int]) -> str:
+        return listed([self._features[i].name for i in positions], NAMED_COLUMNS)
+
+
+def open_for_schema(source: Any, schema: Schema, dialect: Dialect) -> Table:
+    """Open `source`, expecting the names, categories and words for a missing value of training."""
+    names = [*schema.names, schema.target.name]
+    words = [word for column in schema.features for word in column.categories[:EXPECTED_CATEGORIES]]
+    dialect = replace(dialect, missing=(*schema.missing, *dialect.missing))
+    return open_table(source, dialect, names, words)
+
+
+def to_matrix(values: np.ndarray, dtype: torch.dtype) -> Tensor:
+    """From (columns, n) values to a contiguous (n, columns) tensor, in one copy."""
+    columns, rows = values.shape
+    return torch.empty(rows, columns, dtype=dtype).copy_(torch.from_numpy(values).T)
 
 
 def is_matrix(rows: Any, schema: Schema) -> bool:
     """Whether `rows` has a number for each feature, as a DataModule's batches do."""
-    numeric = isinstance(rows, Tensor) or (
-        isinstance(rows, np.ndarray) and rows.dtype.kind in "biuf"
-    )
-    return numeric and rows.shape[1:] == (len(schema.features),)
+    is_numeric_array = isinstance(rows, np.ndarray) and rows.dtype.kind in "biuf"
+    if not is_numeric_array and not isinstance(rows, Tensor):
+        return False
+    return rows.shape[1:] == (len(schema.features),)
 
 
 def read_features(rows: Any, schema: Schema) -> Tensor:
-    """The raw features of anything that holds rows."""
-    fits = is_matrix(rows, schema)
+    """The (n, columns) raw features of anything that holds rows."""
+    if not is_matrix(rows, schema):
+        return _parsed_features(rows, schema)
+    # No table has computed columns, so such a matrix holds raw features already. Any other does
+    # too, unless its numbers may be the labels of categories or stand for missing values.
     numbered = [i for i, column in enumerate(schema.features) if column.numbered]
-    if fits and (schema.past or not (numbered or schema.missing)):
+    if schema.has_computed_columns or not (numbered or schema.missing):
         return as_tensor(rows, "rows")
-    x = torch.cat([x for _, x in Reader(rows, schema, False).feature_blocks(need_rows=False)])
-    if fits and numbered:
+    x = _parsed_features(rows, schema)
+    if numbered:
         _warn_of_codes(rows, x, schema, numbered)
     return x
 
 
-def _warn_of_codes(rows: Any, x: Tensor, schema: Schema, numbered: list[int]) -> None:
-    """A DataModule's batches hold codes, which look like the labels of numbered categories."""
-    given, read = as_tensor(rows, "rows").cpu()[:, numbered].double(), x[:, numbered].double()
+def _parsed_features(rows: Any, schema: Schema) -> Tensor:
+    blocks = Reader(rows, schema, labelled=False).feature_blocks(need_rows=False)
+    return torch.cat([block.x for block in blocks])
+
+
+def _warn_of_codes(
+    rows: Tensor | np.ndarray, x: Tensor, schema: Schema, numbered: list[int]
+) -> None:
+    """A DataModule's batches hold codes, which look like the labels of numbered categories.
+
+    `rows` were read as `x`, and `numbered` are the positions of such categories.
+    """
+    given = as_tensor(rows, "rows").cpu()[:, numbered].double()
+    codes = x[:, numbered].double()
     counts = torch.tensor([len(schema.features[i].categories) for i in numbered])
-    could_be = given.isnan() | ((given % 1 == 0) & (given >= UNSEEN) & (given < counts))
-    # An array is seldom a batch, so it must also hold a number that is no label.
-    suspect = (given != read) & ~given.isnan() if isinstance(rows, Tensor) else read == UNSEEN
-    if could_be.all() and suspect.any():
-        names = [schema.names[numbered[i]] for i in suspect.any(0).nonzero()[:, 0].tolist()]
+    is_valid_code = (given % 1 == 0) & (given >= UNSEEN) & (given < counts)
+    if not (is_valid_code | given.isnan()).all():
+        return
+    is_changed = (given != codes) & ~given.isnan()
+    # An array is seldom a batch, so it is suspect only if it holds a number that is no label.
+    suspect = is_changed if isinstance(rows, Tensor) else codes == UNSEEN
+    names = [schema.names[position] for i, position in enumerate(numbered) if suspect[:, i].any()]
+    if names:
         warn(
             f"The numbers in {listed(names)} were read as labels, but could be the codes that a "
             "DataModule's batches hold. If they are codes, these intervals are wrong: use "
             "Trainer.predict for batches. If they are labels, pass a frame to say so."
         )
-
-
-def read_target(
-    columns: ColumnReader, block: Block, name: str, column: Column
-) -> tuple[Block, Tensor]:
-    """The rows of `block` that have a target, and their targets."""
-    y = _finite_target(columns, block, name, column)
-    columns.unlabelled += y.null_count()
-    if y.has_nulls():
-        block = Block(block.frame.filter(y.is_not_null()), block.lines.filter(y.is_not_null()))
-    return block, torch.from_numpy(y.drop_nulls().to_numpy(writable=True))
-
-
-def _finite_target(columns: ColumnReader, block: Block, name: str, column: Column) -> pl.Series:
-    y = columns.parse(block, name, column)
-    if len(bad := y.is_infinite().arg_true()):
-        raise InputError(
-            f"{columns.table.locate(block, name, bad[0])} is infinite, and no interval can hold "
-            "it. Correct the cell, or empty it to leave the row out."
-        )
-    return y
-
-
-def without_total(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    return (x[:-1], y[:-1]) if ends_in_total(y) else (x, y)
-
-
-def ends_in_total(y: Tensor) -> bool:
-    """Whether the last row holds a spreadsheet's sums. If so, it says that the row is left out."""
-    others = y[:-1]
-    if len(y) < 20 or y[-1].abs() <= others.abs().max() or not y[-1].isclose(others.sum(), 1e-4):
-        return False
-    note("Left out the last row, whose target is the total of the others.")
-    return True
-
-
-def to_matrix(columns: Sequence[pl.Series], dtype: torch.dtype) -> Tensor:
-    matrix = np.stack([column.to_numpy() for column in columns])
-    return torch.empty(matrix.shape[::-1], dtype=dtype).copy_(torch.from_numpy(matrix).T)
-
-
-def _match(table: Table, schema: Schema, labelled: bool) -> dict[str, str]:
-    """For each column that the schema needs, its name in the table."""
-    needed = [
-        column.name for column in schema.features if column.is_read and column.kind not in OPTIONAL
-    ]
-    if labelled:
-        needed += [schema.target.name, *(c.name for c in schema.features if c.kind == "weight")]
-    found = {name: table.find(name) if table.named else None for name in needed}
-    missing = [name for name, match in found.items() if match is None]
-    if not missing:
-        found |= {c.name: table.find(c.name) for c in schema.features if c.kind in OPTIONAL}
-        if schema.time is not None:  # a walk uses what targets there are
-            found[schema.target.name] = table.find(schema.target.name)
-        return {name: match for name, match in found.items() if match is not None}
-
-    # A file that has lost its header may have lost its order too, so the user must ask.
-    allowed = table.dialect.header is False or (not table.named and table.dialect.separator is None)
-    if not allowed and schema.named:
-        raise InputError(
-            f"{table.name} lacks the column{'s' * (len(missing) > 1)} {listed(missing)}, which "
-            f"the model needs. {table.hint(missing[0], needed)}"
-        )
-    target = schema.target.name
-    names = [column.name for column in schema.features if column.kind not in COMPUTED]
-    with_target = [name for name in schema.source if name in {*names, target}]
-    layouts = [schema.source, with_target]
-    if not labelled:
-        layouts = [names, schema.source, [n for n in schema.source if n != target]]
-        layouts.append([c.name for c in schema.features if c.kind not in COMPUTED + OPTIONAL])
-    for layout in layouts:
-        if len(layout) == len(table.columns):
-            return dict(zip(layout, table.columns, strict=True))
-    widths = " or ".join(map(str, sorted({len(layout) for layout in layouts})))
-    raise InputError(
-        f"The columns of {table.name} are matched by position, so it needs {widths} of them"
-        f"{', the target included' * labelled}, in the training order; got {len(table.columns)}."
-    )

@@ -9,17 +9,22 @@ import polars as pl
 from torch import Tensor
 
 from cirlight.common import limits
+from cirlight.common.batch import NO_GROUP, NO_INFO, Batch, RowInfo
+from cirlight.conformal.inputs import check_one_a_row
 from cirlight.io import cells
-from cirlight.timeseries.features import Past
-from cirlight.timeseries.frequency import Frequency
 
+# The kinds of a table's own columns.
 KINDS = ("number", "boolean", "date", "duration", "category", "unit", "weight", "unused")
 # Columns that say something of a row, and that a table to predict may lack.
 OPTIONAL = ("unit", "weight")
-# Columns that a horizon adds. They are computed, and not read.
-COMPUTED = ("past", "lead", "level", "scale")
+# Columns that a wrapping model appends and fills in. They are never read from a table.
+COMPUTED = ("lag", "lead", "offset", "scale")
+# Columns that the network gets.
+INPUT_KINDS = ("number", "boolean", "date", "duration", "category", "lag", "lead")
 # The code of a category that the training rows did not have. A missing value is NaN.
 UNSEEN = -1
+# Up to this many cells are looked up one by one, which spares the fixed cost of polars' steps.
+FEW_CELLS = 16
 
 
 @dataclass(frozen=True)
@@ -28,14 +33,15 @@ class Column:
 
     Attributes:
         name: Its name, or its position if the table had no header.
-        kind: One of `KINDS`. An unused column keeps its place in the matrix and is never read.
-            The unit's column holds hashes of its labels, which the network does not get.
+        kind: One of `KINDS` or `COMPUTED`. An unused column keeps its place in the matrix and is
+            never read. The unit's column holds hashes of its labels.
         categories: As the training table spelt them. Their place in this list is their code.
-        sizes: The least, the typical and the greatest magnitude of its numbers that are not 0.
+        sizes: The least, the median and the greatest magnitude of its numbers that are not 0.
         percent: Whether its numbers had percent signs.
         day_first: The order of day and month, if its dates could have had either.
         suffix: The unit of measurement that followed its numbers.
         minutes_first: Whether its duration 01:30 has minutes and seconds.
+        zone: For the time column, its time zone, if it had one.
     """
 
     name: str
@@ -46,32 +52,26 @@ class Column:
     day_first: bool | None = None
     suffix: str = ""
     minutes_first: bool = False
+    zone: str = ""
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS + COMPUTED or len(self.categories) > limits.CATEGORIES:
             raise ValueError(f"the column {self.name!r} has an unknown kind or too many categories")
 
-    @cached_property
-    def codes(self) -> pl.Enum:
-        return pl.Enum(cells.to_category(pl.Series(self.categories, dtype=pl.String)))
-
     @property
     def is_read(self) -> bool:
+        """Whether its values come from a table."""
         return self.kind != "unused" and self.kind not in COMPUTED
 
-    def encode(self, raw: pl.Series) -> pl.Series:
-        """The codes of these cells, as float64."""
-        if len(raw) <= 16 and raw.dtype == pl.String:  # a few cells, spelt as in training
-            known = [self._places.get(cell) for cell in raw]
-            if None not in known:
-                return pl.Series(known, dtype=pl.Float64)
-        text = cells.to_category(raw)
-        codes = text.cast(self.codes, strict=False).to_physical().cast(pl.Float64)
-        return codes.set(codes.is_null() & text.is_not_null(), UNSEEN)
+    @property
+    def is_required(self) -> bool:
+        """Whether a table to predict must have it."""
+        return self.is_read and self.kind not in OPTIONAL
 
     @cached_property
-    def _places(self) -> dict[str, float]:
-        return {spelt: float(code) for code, spelt in enumerate(self.categories)}
+    def codes(self) -> pl.Enum:
+        """The categories in the order of their codes, each in its one standard spelling."""
+        return pl.Enum(cells.to_category(pl.Series(self.categories, dtype=pl.String)))
 
     @cached_property
     def numbered(self) -> bool:
@@ -79,13 +79,27 @@ class Column:
         labels = self.codes.categories.cast(pl.Float64, strict=False)
         return len(labels) > 0 and not labels.has_nulls()
 
+    def encode(self, raw: pl.Series) -> pl.Series:
+        """The codes of these cells as float64: null if missing, `UNSEEN` for a new category."""
+        if len(raw) <= FEW_CELLS and raw.dtype == pl.String:
+            known = [self._code_by_spelling.get(cell) for cell in raw]
+            if None not in known:
+                return pl.Series(known, dtype=pl.Float64)
+        text = cells.to_category(raw)
+        codes = text.cast(self.codes, strict=False).to_physical().cast(pl.Float64)
+        return codes.set(codes.is_null() & text.is_not_null(), UNSEEN)
+
+    @cached_property
+    def _code_by_spelling(self) -> dict[str, float]:
+        return {spelling: float(code) for code, spelling in enumerate(self.categories)}
+
 
 @dataclass(frozen=True)
 class Schema:
     """The columns of the matrix of raw features, and the target.
 
     Attributes:
-        features: In the order of the training table.
+        features: In the order of the training table, and then the computed columns.
         target: The number to predict.
         source: All columns of the training table, for matching by position.
         named: Whether the training table had a header.
@@ -93,9 +107,10 @@ class Schema:
         group: The position of the feature that tells the groups, if there are any.
         hidden: Whether that feature is kept from the network.
         missing: The user's own words and numbers for a missing value.
-        time, clock: The position of the time column, and its steps.
-        past: How a series is described, if there is a horizon.
-        withheld: Other features that are kept from the network.
+        time: The position of the column that orders the rows.
+        series: The position of the column that tells several series apart.
+        withheld: The positions of other features that are kept from the network.
+        unseen_is_group: Whether the rows of unseen categories form a group, and not `NO_GROUP`.
     """
 
     features: list[Column]
@@ -107,51 +122,125 @@ class Schema:
     hidden: bool = False
     missing: list[str] = field(default_factory=list)
     time: int | None = None
-    clock: Frequency | None = None
-    past: Past | None = None
+    series: int | None = None
     withheld: list[int] = field(default_factory=list)
+    unseen_is_group: bool = False
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":
-        features = [Column(**column) for column in stored["features"]]
-        parts = {"target": Column, "clock": Frequency, "past": Past}
-        built = {name: kind(**stored[name]) for name, kind in parts.items() if stored.get(name)}
-        return cls(**{**stored, **built, "features": features})
+        """The inverse of `dataclasses.asdict`."""
+        fields = dict(stored)
+        fields["features"] = [Column(**column) for column in stored["features"]]
+        fields["target"] = Column(**stored["target"])
+        return cls(**fields)
 
     @classmethod
     def of_numbers(cls, count: int, float64: bool) -> "Schema":
-        """For batches that came from no table: numbers, known by their position."""
-        *features, target = (Column(str(i)) for i in range(count + 1))
-        return cls(features, target, [str(i) for i in range(count + 1)], False, float64)
-
-    @cached_property
-    def inputs(self) -> list[int]:
-        """The positions of the features that the network gets."""
-        kinds, hidden = (*KINDS[:5], *COMPUTED[:2]), [*self.withheld, *[self.group] * self.hidden]
-        return [i for i, c in enumerate(self.features) if c.kind in kinds and i not in hidden]
+        """For batches that came from no table: `count` numbers, known by their position."""
+        names = [str(position) for position in range(count + 1)]
+        features = [Column(name) for name in names[:-1]]
+        return cls(features, Column(names[-1]), names, named=False, float64=float64)
 
     @cached_property
     def names(self) -> list[str]:
         return [column.name for column in self.features]
+
+    @cached_property
+    def inputs(self) -> list[int]:
+        """The positions of the features that the network gets."""
+        excluded = set(self.withheld)
+        if self.hidden and self.group is not None:
+            excluded.add(self.group)
+        usable = [i for i, column in enumerate(self.features) if column.kind in INPUT_KINDS]
+        return [i for i in usable if i not in excluded]
+
+    @cached_property
+    def has_computed_columns(self) -> bool:
+        return any(column.kind in COMPUTED for column in self.features)
 
     @property
     def missing_numbers(self) -> list[float]:
         return cells.numbers_among(self.missing)
 
     def position(self, kind: str) -> int | None:
-        """That of the one column of this kind, if there is one."""
-        return self._positions.get(kind)
-
-    @cached_property
-    def _positions(self) -> dict[str, int]:
-        return {column.kind: i for i, column in reversed(list(enumerate(self.features)))}
-
-    def units_of(self, x: Tensor) -> Tensor | None:
-        return None if (at := self.position("unit")) is None else x[:, at].nan_to_num(0).long()
-
-    def weights_of(self, x: Tensor) -> Tensor | None:
-        return None if (at := self.position("weight")) is None else x[:, at]
+        """That of the first column of this kind, if there is one."""
+        return self._first_of_kind.get(kind)
 
     def times_of(self, x: Tensor) -> np.ndarray:
-        """Empty if there is no time column."""
+        """The (n,) times of (n, columns) raw features. Empty if there is no time column."""
         return np.zeros(0) if self.time is None else x[:, self.time].numpy()
+
+    def batch(self, x: Tensor, y: Tensor | None = None) -> Batch:
+        """(n, columns) raw features and (n,) or (n, 1) targets, with each part under its name.
+
+        It reads no value back from the device, so it can run in a training step or an export.
+        """
+        if y is not None:
+            check_one_a_row(y, "y", x.shape[0])
+            y = y.reshape(x.shape[0], 1)
+        return Batch(x, y, self._row_info(x) if self._has_row_info else NO_INFO)
+
+    @property
+    def group_labels(self) -> list[int]:
+        """All labels of groups that `batch` can give, in increasing order."""
+        if self.group is None:
+            return []
+        codes = range(len(self._group_categories))
+        return sorted([*codes, self._gap_label, self._unseen_label])
+
+    def group_name(self, label: int) -> str:
+        """What reports and warnings call the group with this label."""
+        if 0 <= label < len(self._group_categories):
+            return self._group_categories[label]
+        return "(gap)" if label == self._gap_label else "(unseen)"
+
+    def _row_info(self, x: Tensor) -> RowInfo:
+        unit = self._column_of_kind(x, "unit")
+        lead = self._column_of_kind(x, "lead")
+        return RowInfo(
+            group=self._groups(x),
+            unit=None if unit is None else unit.nan_to_num(0).long(),
+            weight=self._column_of_kind(x, "weight"),
+            lead=None if lead is None else lead.long(),
+            offset=self._column_of_kind(x, "offset"),
+            scale=self._column_of_kind(x, "scale"),
+        )
+
+    def _column_of_kind(self, x: Tensor, kind: str) -> Tensor | None:
+        position = self.position(kind)
+        return None if position is None else x[:, position]
+
+    def _groups(self, x: Tensor) -> Tensor | None:
+        """(n,) labels: the category's code, or the label for a gap or for an unseen category."""
+        if self.group is None:
+            return None
+        codes = x[:, self.group]
+        known = (codes >= 0) & (codes < len(self._group_categories))
+        unseen = ~known & ~codes.isnan()
+        labels = codes.masked_fill(~known, self._gap_label).long()
+        return labels.masked_fill(unseen, self._unseen_label)
+
+    @property
+    def _group_categories(self) -> list[str]:
+        return [] if self.group is None else self.features[self.group].categories
+
+    @property
+    def _gap_label(self) -> int:
+        """The group of rows whose category is missing."""
+        return len(self._group_categories)
+
+    @property
+    def _unseen_label(self) -> int:
+        return self._gap_label + 1 if self.unseen_is_group else NO_GROUP
+
+    @cached_property
+    def _has_row_info(self) -> bool:
+        has_optional = any(column.kind in OPTIONAL for column in self.features)
+        return self.group is not None or has_optional or self.has_computed_columns
+
+    @cached_property
+    def _first_of_kind(self) -> dict[str, int]:
+        positions: dict[str, int] = {}
+        for position, column in enumerate(self.features):
+            positions.setdefault(column.kind, position)
+        return positions

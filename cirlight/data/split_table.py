@@ -1,164 +1,218 @@
-"""A table that is read and split for a fit."""
+"""A table for a fit, in three steps: `open_for_fit`, `encode` and `SplitTable.of`.
 
-import os
+Where a function takes a `schema`, it is that of a model that was trained before, after
+`Roles.fitting`. With None, the schema is inferred from the table.
+"""
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import polars as pl
-import torch
 from torch import Tensor
 
 from cirlight.common.stats import needs_float64
-from cirlight.data.cache import Cache, Sharing
+from cirlight.data import repeats
+from cirlight.data.cache import Cache
+from cirlight.data.column_matching import match_columns
 from cirlight.data.columns import ColumnReader
-from cirlight.data.fingerprint import Fingerprint
-from cirlight.data.held_out import telling
-from cirlight.data.inference import Roles, SchemaBuilder, find_target
-from cirlight.data.reader import Reader, ends_in_total, read_target
+from cirlight.data.fingerprint import Fingerprint, row_hashes
+from cirlight.data.inference import SchemaBuilder
+from cirlight.data.labelled import Rows, ends_in_total
+from cirlight.data.reader import Reader, open_for_schema
+from cirlight.data.roles import Roles
 from cirlight.data.schema import KINDS, Schema
 from cirlight.data.splits import Parts, Split, SplitConfig
-from cirlight.data.streaming import is_large, stream
-from cirlight.errors import InputError, counted, listed
+from cirlight.data.splitters import RowKeys, split_rows
+from cirlight.data.target_column import TargetReader, find_target
+from cirlight.errors import InputError, listed
 from cirlight.io.dialect import Dialect
 from cirlight.io.sources import open_table
 from cirlight.io.table import Block, Table
-from cirlight.timeseries.history import History
-from cirlight.timeseries.ordered import sets_of, split_in_time, with_past
-from cirlight.timeseries.timeline import Timeline
+
+# The description of a table names this many columns of each kind.
+DESCRIBED_COLUMNS = 6
+
+
+class EncodedTable(NamedTuple):
+    """The n rows of a table that have a target, in the file's order.
+
+    Attributes:
+        name: What messages call the table.
+        schema: The columns of `x`.
+        x: (n, columns) raw features. Computed columns hold NaN.
+        y: (n,) float64 targets.
+        split: Which set each row is in.
+        series_names: Each row's series as text, if a column tells them.
+    """
+
+    name: str
+    schema: Schema
+    x: Tensor
+    y: Tensor
+    split: Split
+    series_names: pl.Series | None
 
 
 @dataclass
 class SplitTable:
-    """`sets` holds the features and the float64 targets of each set of the split.
+    """A table that is ready for a fit.
 
-    With a horizon, a row is in its set once for each of several leads. With a `cache`,
-    which has all training rows, the training set is a sample of them.
+    Attributes:
+        name: What messages call the table.
+        schema: The columns of the features.
+        fingerprint: What a model keeps, to know the table again.
+        rows: The rows that are held in memory, in the file's order. Targets are float64.
+        parts: Which of `rows` each set has.
+        sets: The rows of each set, under the names of the fields of `Parts`.
+        cache: All training rows of a table that is too large to hold. The training set is then a
+            sample of them.
     """
 
+    name: str
     schema: Schema
     fingerprint: Fingerprint
-    roles: Roles
-    sets: dict[str, tuple[Tensor, Tensor]]
+    rows: Rows
     parts: Parts
-    timeline: Timeline | None
-    cache: Cache | None
+    sets: dict[str, Rows]
+    cache: Cache | None = None
 
     @classmethod
-    def read(
-        cls,
-        source: Any,
-        dialect: Dialect,
-        roles: Roles,
-        wish: SplitConfig,
-        schema: Schema | None,
-        trained_on: Sequence[Fingerprint],
-        sharing: Sharing,
-    ) -> "SplitTable":
-        """With the `schema` of a model that was trained before, or else with one of its own.
+    def of(cls, encoded: EncodedTable) -> "SplitTable":
+        schema = encoded.schema
+        check_has_inputs(schema, encoded.name)
+        rows = Rows(encoded.x, encoded.y)
+        unit = schema.position("unit")
+        units = None if unit is None else rows.x[:, unit].numpy()
+        fingerprint = Fingerprint.of(row_hashes(rows.x, rows.y), encoded.split, unit, units)
+        parts = encoded.split.parts()
+        return cls(encoded.name, schema, fingerprint, rows, parts, sets_of(schema, rows, parts))
 
-        A table that the model was `trained_on` keeps its split, if the wish is the same.
-        """
-        schema, labels, cache = schema and roles.fitting(schema), None, None
-        if schema is None:
-            table = open_table(source, dialect, roles.names)
-        else:
-            table = Reader(source, schema, True, dialect).table
-        horizon = roles.horizon or (schema and schema.past)
-        if isinstance(source, str | os.PathLike) and is_large(table) and not horizon:
-            schema, x, y, parts, fingerprint, cache = stream(table, roles, wish, schema, sharing)
-        else:
-            if schema is None:
-                schema, x, y, labels, split = _inferred(table, roles, wish)
-            else:
-                x, y, labels = _labelled(Reader(table, schema, True))
-                split = _split_again(schema, x, y, wish, trained_on)
-            parts, fingerprint = split.parts(), Fingerprint.of(x, y, split, schema.position("unit"))
-        if schema.time is None:
-            sets, timeline = {k: (x[rows], y[rows]) for k, rows in parts._asdict().items()}, None
-        else:
-            timeline = Timeline.of(schema, table.name, x, y.numpy(), labels, History())
-            sets = sets_of(timeline, parts)
-        for part, (rows, _) in sets.items():
-            if (weights := schema.weights_of(rows)) is not None and len(rows) and not weights.any():
-                raise InputError(
-                    f"All weights of the {part} rows are zero. Give more rows a weight above 0, or "
-                    "drop those that have none."
-                )
-        return cls(schema, fingerprint, roles, sets, parts, timeline, cache)
-
-    def learning(self, name: str) -> tuple[Tensor, Tensor]:
+    def learning(self, name: str) -> Rows:
         """A set whose targets go to the device, in float32 if that can tell them apart."""
         x, y = self.sets[name]
-        return x, y if self._float64_target else y.float()
+        return Rows(x, y if self._float64_target else y.float())
 
     def describe(self) -> str:
-        features, target = self.schema.features, self.schema.target
-        unit = "seconds" if target.kind == "duration" else target.suffix
-        counts = {name: len(rows) for name, rows in self.parts._asdict().items()}
-        counts |= {"training": self.cache.rows} if self.cache else {}
-        sizes = ", ".join(f"{count:,} {name}" for name, count in counts.items())
-        sizes += ", in time order" * (self.timeline is not None)
-        kinds = {kind: [c.name for c in features if c.kind == kind] for kind in KINDS[:-1]}
-        lines = [f"Rows: {sizes}.", f"Target: {target.name!r}" + f", in {unit}" * bool(unit)]
-        lines += [
-            f"{kind.title()} columns: {listed(names, 6)}" for kind, names in kinds.items() if names
-        ]
-        if (past := self.schema.past) and self.schema.clock and self.timeline:
-            series = counted(len(self.timeline.history.names), "series", "series")
-            lines.append(f"Horizon: {past.horizon} × {self.schema.clock.describe()}, for {series}")
+        """A few lines on the sets, the target and the columns of each kind."""
+        lines = [self._describe_sets(), self._describe_target()]
+        for kind in KINDS:
+            names = [column.name for column in self.schema.features if column.kind == kind]
+            if names and kind != "unused":
+                lines.append(f"{kind.title()} columns: {listed(names, DESCRIBED_COLUMNS)}")
         return "\n".join(lines)
+
+    def _describe_sets(self) -> str:
+        counts = {name: len(rows) for name, rows in self.parts._asdict().items()}
+        if self.cache is not None:
+            counts["training"] = self.cache.rows
+        phrases = [f"{count:,} {name}" for name, count in counts.items()]
+        if self.schema.time is not None:
+            phrases.append("in time order")
+        return f"Rows: {', '.join(phrases)}."
+
+    def _describe_target(self) -> str:
+        target = self.schema.target
+        measure = "seconds" if target.kind == "duration" else target.suffix
+        return f"Target: {target.name!r}, in {measure}" if measure else f"Target: {target.name!r}"
 
     @cached_property
     def _float64_target(self) -> bool:
-        return needs_float64(self.sets["training"][1])
+        _, y = self.sets["training"]
+        return needs_float64(y)
 
 
-def _inferred(
-    table: Table, roles: Roles, wish: SplitConfig
-) -> tuple[Schema, Tensor, Tensor, pl.Series | None, Split]:
-    """The schema, the rows that have a target with the names of their series, and their split."""
-    columns, whole = ColumnReader(table), table.whole()
-    target = find_target(columns, whole, roles.target)
-    columns.target = target.name
-    block, y = read_target(columns, whole, target.name, target)
-    columns.note_unlabelled()
-    if ends_in_total(y):
-        block, y = Block(block.frame[:-1], block.lines[:-1]), y[:-1]
-    draft = SchemaBuilder(columns, block, target, roles)
-    columns.finish()
-    if draft.times is None:
-        split = Split.of(wish, list(draft.telling.values()), y.numpy(), draft.units)
+def open_for_fit(source: Any, dialect: Dialect, roles: Roles, schema: Schema | None) -> Table:
+    """Open `source`. A table that lacks a column of the `schema` is refused."""
+    if schema is None:
+        return open_table(source, dialect, roles.names)
+    table = open_for_schema(source, schema, dialect)
+    match_columns(table, schema, labelled=True)
+    return table
+
+
+def encode(
+    table: Table,
+    roles: Roles,
+    config: SplitConfig,
+    schema: Schema | None,
+    trained_on: Sequence[Fingerprint],
+) -> EncodedTable:
+    """Read the whole table into memory, and split it.
+
+    A table that the model was `trained_on` keeps its split, if the `config` is the same.
+    """
+    if schema is None:
+        return _encode_with_new_schema(table, roles, config)
+    reader = Reader(table, schema, labelled=True)
+    if schema.series is None:
+        rows = reader.whole()
+        series_names = None
     else:
-        split = split_in_time(wish, draft.times)
-    schema, x = draft.fitted(training := split.parts().training)
-    if roles.horizon:
-        schema, x = with_past(schema, x, y, draft.series, roles.horizon, training)
-    return schema, x, y, draft.series, split
+        rows, text = reader.whole_with_text(schema.series)
+        series_names = text.alias(schema.names[schema.series])
+    split = _earlier_split(rows, config, trained_on) or split_rows(_row_keys(schema, rows), config)
+    return EncodedTable(table.name, schema, rows.x, rows.y, split, series_names)
 
 
-def _split_again(
-    schema: Schema, x: Tensor, y: Tensor, wish: SplitConfig, trained_on: Sequence[Fingerprint]
-) -> Split:
-    if known := [t.split for t in trained_on if t.split.grants(wish) and t.is_table(x, y)]:
-        return known[-1]
+def check_has_inputs(schema: Schema, table_name: str) -> None:
+    if not schema.inputs:
+        raise InputError(
+            f"{table_name} has no column to predict {schema.target.name!r} from. Check "
+            "--data.ignore, and --data.separator if it should have more columns."
+        )
+
+
+def sets_of(schema: Schema, rows: Rows, parts: Parts) -> dict[str, Rows]:
+    """The rows of each set. A set whose weights are all 0 is refused."""
+    sets = {name: rows.select(numbers) for name, numbers in parts._asdict().items()}
+    for name, (x, _) in sets.items():
+        weights = schema.batch(x).info.weight
+        if weights is not None and len(weights) > 0 and not weights.any():
+            raise InputError(
+                f"All weights of the {name} rows are zero. Give more rows a weight above 0, or "
+                "drop those that have none."
+            )
+    return sets
+
+
+def _encode_with_new_schema(table: Table, roles: Roles, config: SplitConfig) -> EncodedTable:
+    """The split comes before the schema, which is fitted to the training rows alone."""
+    whole = table.whole()
+    target = find_target(table, whole, roles.target)
+    columns = ColumnReader(table, target.name)
+    targets = TargetReader(columns, target.name, target)
+    block, y = targets.labelled(whole)
+    targets.note_unlabelled()
+    if ends_in_total(y):
+        block = Block(block.frame[:-1], block.lines[:-1])
+        y = y[:-1]
+
+    builder = SchemaBuilder(columns, block, target, roles)
+    columns.finish()
+    split = split_rows(builder.row_keys(y), config)
+    schema, x = builder.fitted(split.parts().training)
+    return EncodedTable(table.name, schema, x, y, split, builder.series_names())
+
+
+def _earlier_split(
+    rows: Rows, config: SplitConfig, trained_on: Sequence[Fingerprint]
+) -> Split | None:
+    """The split of the latest fit on these rows with this config, if there was one."""
+    for table in reversed(trained_on):
+        if table.split.matches(config) and table.is_table(rows.x, rows.y):
+            return table.split
+    return None
+
+
+def _row_keys(schema: Schema, rows: Rows) -> RowKeys:
+    y = rows.y.numpy()
     if schema.time is not None:
-        return split_in_time(wish, schema.times_of(x))
-    units = None if (hashes := schema.units_of(x)) is None else hashes.numpy()
-    return Split.of(wish, telling(schema, x), y.numpy(), units)
-
-
-def _labelled(reader: Reader) -> tuple[Tensor, Tensor, pl.Series | None]:
-    """The rows that have a target, with the names of their series."""
-    if reader.schema.time is None:
-        return *reader.whole(), None
-    found = Timeline.read(reader, History())
-    known = ~np.isnan(found.y)
-    labels = (
-        pl.Series(found.history.names, dtype=pl.String).gather(found.series[known])
-        if found.history.names
-        else None
+        return RowKeys(y, times=schema.times_of(rows.x))
+    units = schema.batch(rows.x).info.unit
+    return RowKeys(
+        y,
+        duplicate_keys=repeats.duplicate_keys(schema, rows.x),
+        units=None if units is None else units.numpy(),
     )
-    return found.x[known], torch.from_numpy(found.y[known]), labels

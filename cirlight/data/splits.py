@@ -1,8 +1,10 @@
-"""Seeded, disjoint sets of training, validation, calibration and test rows."""
+"""Disjoint sets of training, validation, calibration and test rows, as a checkpoint keeps them.
+
+`splitters` decides which row goes where.
+"""
 
 import base64
 import zlib
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,13 +12,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cirlight.data import repeats
-from cirlight.errors import InputError, counted, note, warn
+from cirlight.errors import InputError
 
+# A count, a fraction, or None for the default.
 Size = int | float | None
-LEAST_TRAINING_ROWS = 3
+
+# A row's side is the number of its set. Checkpoints hold these numbers.
+TRAINING, VALIDATION, CALIBRATION, TEST = range(4)
 # The side of a held-out row's copies, which no set gets.
-_SPARE = 4
+SPARE = 4
+
+# By default a held-out set has a tenth of the rows, and at most this many.
+MOST_HELD_OUT = 20_000
+# A small table calibrates on a fifth of its rows, until that reaches this many.
+AMPLE_CALIBRATION = 1000
+# The fewest rows that give a finite interval at 90%. A tiny table gives up to half for them.
+LEAST_CALIBRATION = 9
 
 
 class Parts(NamedTuple):
@@ -27,29 +38,53 @@ class Parts(NamedTuple):
     calibration: Tensor
     test: Tensor
 
+    @property
+    def held_out(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.validation, self.calibration, self.test
+
+
+class HeldOutCounts(NamedTuple):
+    """How many rows, or units, each held-out set has."""
+
+    validation: int
+    calibration: int
+    test: int
+
 
 class SplitConfig(NamedTuple):
-    """The split that the user asks for. A size is a count, a fraction, or None for the default."""
+    """The split that the user asks for."""
 
     seed: int
     validation: Size
     calibration: Size
     test: Size
 
-    def counts(self, things: int) -> list[int]:
-        """How many of these rows or units validate, calibrate and test."""
-        tenth = min(things // 10, 20_000)
-        defaults = max(1, tenth), max(tenth, min(things // 5, 1000), min(things // 2, 9)), tenth
-        return [_count(size, things, usual) for size, usual in zip(self[1:], defaults, strict=True)]
+    def counts(self, total: int) -> HeldOutCounts:
+        """How many of `total` rows or units validate, calibrate and test.
+
+        >>> SplitConfig(0, None, None, 0.25).counts(1000)
+        HeldOutCounts(validation=100, calibration=200, test=250)
+        """
+        tenth = min(total // 10, MOST_HELD_OUT)
+        fifth = min(total // 5, AMPLE_CALIBRATION)
+        half = min(total // 2, LEAST_CALIBRATION)
+        return HeldOutCounts(
+            validation=_count(self.validation, total, default=max(1, tenth)),
+            calibration=_count(self.calibration, total, default=max(tenth, fifth, half)),
+            test=_count(self.test, total, default=tenth),
+        )
 
 
 @dataclass(frozen=True)
 class Split:
-    """How many of `rows` rows each set holds.
+    """Which set each row of a table is in.
 
     Attributes:
-        sides: Each row's set, packed. It is empty if the rows were simply shuffled.
-        wish: What `sides` was drawn for.
+        seed: The seed of the shuffle.
+        rows: How many rows the table has.
+        validation, calibration, test: How many of them each held-out set has.
+        sides: Each row's side, packed. It is empty if the rows were simply shuffled.
+        config: The `SplitConfig` that `sides` was drawn for, as a list.
     """
 
     seed: int
@@ -58,110 +93,83 @@ class Split:
     calibration: int
     test: int
     sides: str = ""
-    wish: list[Size] = field(default_factory=list)
+    config: list[Size] = field(default_factory=list)
 
     @classmethod
-    def of(
-        cls,
-        wish: SplitConfig,
-        features: Sequence[np.ndarray],
-        y: np.ndarray,
-        units: np.ndarray | None,
-    ) -> "Split":
-        """The rows of a unit stay on one side, and so do a row and its copies."""
-        rows, originals = len(y), repeats.originals(features, y)
-        copies = np.zeros(rows, bool) if originals is None else originals != np.arange(rows)
-        if units is not None:
-            if originals is not None and (strays := int((units[originals] != units).sum())):
-                warn(
-                    f"{counted(strays, 'row')} repeat rows of another unit, so the units are not "
-                    "independent and the intervals may be too narrow. Drop the copies."
-                )
-            return cls.by_units(wish, units)
-        if originals is None:
-            return cls.by_rows(wish, rows)
-        note(
-            f"{counted(int(copies.sum()), 'row')} of {rows:,} repeat earlier rows, more than "
-            "chance explains. A row and its copies stay on one side of the split, and a row that "
-            "is held out counts once."
+    def of_counts(cls, seed: int, rows: int, counts: HeldOutCounts) -> "Split":
+        """A plain shuffle, which the seed and the counts are enough to repeat."""
+        return cls(seed, rows, counts.validation, counts.calibration, counts.test)
+
+    @classmethod
+    def of_sides(cls, config: SplitConfig, sides: np.ndarray) -> "Split":
+        """From the (rows,) side of each row."""
+        counts = np.bincount(sides, minlength=TEST + 1).tolist()
+        return cls(
+            seed=config.seed,
+            rows=len(sides),
+            validation=counts[VALIDATION],
+            calibration=counts[CALIBRATION],
+            test=counts[TEST],
+            sides=_pack(sides),
+            config=list(config),
         )
-        sides = _sides(wish, originals, "different rows")
-        sides[copies & (sides > 0)] = _SPARE
-        return cls.with_sides(wish, sides)
-
-    @classmethod
-    def by_rows(cls, wish: SplitConfig, rows: int) -> "Split":
-        return cls(wish.seed, rows, *_checked(wish, rows, "rows"))
-
-    @classmethod
-    def by_units(cls, wish: SplitConfig, units: np.ndarray) -> "Split":
-        shares = [n / len(units) if n and n >= 1 else n for n in wish[1:]]
-        return cls.with_sides(wish, _sides(SplitConfig(wish.seed, *shares), units, "units"))
-
-    @classmethod
-    def with_sides(cls, wish: SplitConfig, sides: np.ndarray) -> "Split":
-        validation, calibration, test = np.bincount(sides, minlength=4)[1:4].tolist()
-        packed = base64.b64encode(zlib.compress(sides.astype(np.uint8).tobytes())).decode()
-        return cls(wish.seed, len(sides), validation, calibration, test, packed, list(wish))
-
-    def grants(self, wish: SplitConfig) -> bool:
-        if self.sides:
-            return self.wish == list(wish)
-        return self == Split(wish.seed, self.rows, *wish.counts(self.rows))  # type: ignore[arg-type]
 
     @property
     def training(self) -> int:
-        """At most: it includes the spare copies of held-out rows."""
+        """How many rows train, at most: it includes the spare copies of held-out rows."""
         return self.rows - self.validation - self.calibration - self.test
 
-    def parts(self) -> Parts:
-        order = _shuffled(self.rows, self.seed)
+    def matches(self, config: SplitConfig) -> bool:
+        """Whether this is the split that `config` asks for."""
         if self.sides:
-            packed = base64.b64decode(self.sides)
-            sides = np.frombuffer(zlib.decompressobj().decompress(packed, self.rows), np.uint8)
-            return Parts(*(torch.from_numpy(order[sides[order] == side]) for side in range(4)))
+            return self.config == list(config)
+        return self == Split.of_counts(config.seed, self.rows, config.counts(self.rows))
+
+    def parts(self) -> Parts:
+        """The rows of each set, in shuffled order."""
+        order = shuffled(self.rows, self.seed)
+        if self.sides:
+            sides = _unpack(self.sides, self.rows)[order]
+            sets = (TRAINING, VALIDATION, CALIBRATION, TEST)
+            return Parts(*(torch.from_numpy(order[sides == side]) for side in sets))
         sizes = [self.test, self.calibration, self.validation, self.training]
-        return Parts(*reversed(torch.from_numpy(order).split(sizes)))
+        test, calibration, validation, training = torch.from_numpy(order).split(sizes)
+        return Parts(training, validation, calibration, test)
 
 
 def check_size(size: Size, name: str, may_be_empty: bool = True) -> Size:
-    """`size` as a plain number."""
+    """`size` as a plain number. 1.0 is refused, since it could mean one row or all."""
     if size is None or (size == 0 and may_be_empty):
-        return size and 0
-    if not (0 < size < 1 or (size >= 1 and size % 1 == 0 and repr(size) != "1.0")):
-        raise InputError(
-            f"{name} must be a number of rows or a fraction between 0 and 1, got {size!r}."
-        )
-    return float(size) if size < 1 else int(size)
+        return size
+    if 0 < size < 1:
+        return float(size)
+    if size >= 1 and size % 1 == 0 and repr(size) != "1.0":
+        return int(size)
+    raise InputError(
+        f"{name} must be a number of rows or a fraction between 0 and 1, got {size!r}."
+    )
 
 
-def _sides(wish: SplitConfig, labels: np.ndarray, what: str) -> np.ndarray:
-    """Each row's set. Rows with one label share it, and each label has the same chances."""
-    distinct, which = np.unique(labels, return_inverse=True)
-    counts = _checked(wish, len(distinct), what)
-    sides = np.repeat(np.arange(4, dtype=np.uint8), [len(distinct) - sum(counts), *counts])
-    return sides[_shuffled(len(distinct), wish.seed)][which]
-
-
-def _checked(wish: SplitConfig, things: int, what: str) -> tuple[int, int, int]:
-    validation, calibration, test = wish.counts(things)
-    least = 2 if what == "units" else LEAST_TRAINING_ROWS
-    if things - validation - calibration - test < least or validation == 0:
-        raise InputError(
-            f"The table is too small to split: of its {things:,} {what}, {validation:,} validate, "
-            f"{calibration:,} calibrate and {test:,} test, which leaves fewer than {least} to "
-            f"train. Bring more {what}, or lower --data.calibration_size, --data.validation_size "
-            "or --data.test_size."
-        )
-    return validation, calibration, test
-
-
-def _shuffled(count: int, seed: int) -> np.ndarray:
+def shuffled(count: int, seed: int) -> np.ndarray:
+    """The numbers below `count`, in an order that only the seed decides."""
     # NumPy promises that RandomState never changes, and checkpoints rely on that.
     return np.random.RandomState(seed % 2**32).permutation(count)
 
 
-def _count(size: Size, rows: int, default: int) -> int:
+def _count(size: Size, total: int, default: int) -> int:
     if size is None:
         return default
-    return max(1, round(size * rows)) if 0 < size < 1 else int(size)
+    if 0 < size < 1:
+        return max(1, round(size * total))
+    return int(size)
+
+
+def _pack(sides: np.ndarray) -> str:
+    compressed = zlib.compress(sides.astype(np.uint8).tobytes())
+    return base64.b64encode(compressed).decode()
+
+
+def _unpack(packed: str, rows: int) -> np.ndarray:
+    """At most `rows` sides, however much the text would inflate to."""
+    compressed = base64.b64decode(packed)
+    return np.frombuffer(zlib.decompressobj().decompress(compressed, rows), np.uint8)

@@ -2,11 +2,13 @@
 
 The first finds the split. The second keeps the held-out rows and a sample of the training rows,
 from which the schema and the encodings are fitted. The third writes all training rows to a cache.
+
+Rows are numbered among those that have a target.
 """
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
@@ -16,32 +18,64 @@ from tqdm import tqdm
 
 from cirlight.data import repeats
 from cirlight.data.cache import Cache, Sharing
+from cirlight.data.column_cells import read_cells
 from cirlight.data.columns import ColumnReader
 from cirlight.data.fingerprint import Fingerprint, row_hashes
-from cirlight.data.held_out import telling_positions
-from cirlight.data.inference import Roles, SchemaBuilder, find_target
+from cirlight.data.inference import SchemaBuilder
 from cirlight.data.kinds import time_column
-from cirlight.data.reader import Reader, ends_in_total, read_target
+from cirlight.data.labelled import Rows, concatenate, ends_in_total
+from cirlight.data.reader import Reader
+from cirlight.data.roles import Roles
 from cirlight.data.schema import Column, Schema
+from cirlight.data.split_table import SplitTable, check_has_inputs, sets_of
 from cirlight.data.splits import Parts, Split, SplitConfig
+from cirlight.data.splitters import RowKeys, split_rows
+from cirlight.data.target_column import LabelledBlock, TargetReader, find_target
 from cirlight.errors import counted, note, suppress_notes
 from cirlight.io.table import Block, Table
-from cirlight.timeseries.ordered import split_in_time
 
 # A file with more cells than this is streamed.
 LARGE_CELLS = 30_000_000
-SAMPLE_CELLS, SAMPLE_ROWS, LEAST_SAMPLE_ROWS = 8_000_000, 200_000, 20_000
+# The sample of training rows has about this many cells, within these limits on its rows.
+SAMPLE_CELLS = 8_000_000
+LEAST_SAMPLE_ROWS = 20_000
+MOST_SAMPLE_ROWS = 200_000
+
+Labelled = TypeVar("Labelled", LabelledBlock, Rows)
 
 
-class Streamed(NamedTuple):
-    """`x` and `y` are the rows that are held, and `parts` says which of them each set has."""
+class Sample(NamedTuple):
+    """The rows to hold in memory.
 
-    schema: Schema
-    x: Tensor
-    y: Tensor
+    Attributes:
+        numbers: Their numbers in the table, in increasing order.
+        parts: Which of them each set has, as positions in `numbers`.
+    """
+
+    numbers: Tensor
     parts: Parts
-    fingerprint: Fingerprint
-    cache: Cache
+
+
+class RareRows(NamedTuple):
+    """Held-out rows that chance would not repeat, so that any row equal to one is a copy.
+
+    Attributes:
+        key_positions: The columns in which a row and its copy agree.
+        hashes: Their hashes, over those columns and the target.
+    """
+
+    key_positions: list[int]
+    hashes: np.ndarray
+
+    def copied_in(self, rows: Rows) -> np.ndarray:
+        """(n,) whether each of `rows` equals one of these."""
+        if len(self.hashes) == 0:
+            return np.zeros(len(rows.y), dtype=bool)
+        hashes = pl.Series(row_hashes(rows.x[:, self.key_positions], rows.y))
+        return hashes.is_in(pl.Series(self.hashes).implode()).to_numpy()
+
+
+NO_RARE_ROWS = RareRows([], np.zeros(0, dtype=np.uint64))
 
 
 def is_large(table: Table) -> bool:
@@ -49,153 +83,197 @@ def is_large(table: Table) -> bool:
 
 
 def stream(
-    table: Table, roles: Roles, wish: SplitConfig, schema: Schema | None, sharing: Sharing
-) -> Streamed:
-    """With the `schema` of a model that was trained before, or else with one of its own."""
-
-    def shown(title: str, parts: Iterable[Any]) -> Iterator[Any]:
-        with tqdm(
-            desc=title,
-            total=table.length,
-            unit="row",
-            unit_scale=True,
-            leave=False,
-            disable=not sharing.progress,
-            mininterval=1,
-        ) as bar:
-            for part in parts:
-                yield part
-                bar.update(len(part[1]))
-
-    columns = ColumnReader(table)
+    table: Table, roles: Roles, config: SplitConfig, schema: Schema | None, sharing: Sharing
+) -> SplitTable:
+    """With the `schema` of a model that was trained before, or else with one that is inferred."""
     with suppress_notes():
         first = next(table.blocks())
     if schema is None:
-        target = find_target(columns, first, roles.target)
+        target = find_target(table, first, roles.target)
+        key_column = _key_column_of_roles(table, first, roles)
     else:
         target = replace(schema.target, name=table.require(schema.target.name, "the target"))
-    columns.target = target.name
+        key_column = _key_column_of_schema(table, schema)
+    passes = _Passes(table, target, sharing.progress)
 
-    def labelled(title: str) -> Iterator[tuple[Block, Tensor]]:
-        return (read_target(columns, b, target.name, target) for b in shown(title, table.blocks()))
+    split, units = passes.find_split(key_column, config)
+    all_parts = split.parts()
 
-    label = _label(columns, first, roles, schema)
-    split, units = _survey(columns, labelled("Splitting"), label, wish)
-    columns.note_unlabelled()
-    whole = split.parts()
-    most = max(LEAST_SAMPLE_ROWS, min(SAMPLE_ROWS, SAMPLE_CELLS // len(table.columns)))
-    kept = [whole.training[:most], *(_thinned(rows, units, most) for rows in whole[1:])]
-    wanted = torch.cat(kept).sort().values
-    parts = Parts(*(torch.searchsorted(wanted, rows) for rows in kept))
-    with suppress_notes():
-        sample = _gathered(table, labelled("Sampling"), wanted.numpy())
+    sample = _choose_sample(all_parts, units, len(table.columns))
+    sample_table = passes.gather(sample.numbers.numpy())
     if schema is None:
-        schema, _ = SchemaBuilder(ColumnReader(table), sample.whole(), target, roles).fitted(
-            parts.training
-        )
+        schema = _infer_schema(table, sample_table.whole(), target, roles, sample.parts.training)
+    check_has_inputs(schema, table.name)
     with suppress_notes():
-        x, y = (
-            torch.cat(p) for p in zip(*Reader(sample, schema, True).labelled_blocks(), strict=True)
-        )
+        rows = concatenate(Reader(sample_table, schema, labelled=True).labelled_blocks())
+    if key_column is None:
+        parts, rare = _without_copies(schema, rows, sample.parts, split.rows)
+    else:
+        parts = sample.parts
+        rare = NO_RARE_ROWS
 
-    telling = telling_positions(schema, x)
-    parts, rare = (
-        (parts, np.zeros(0)) if label else _without_copies(x[:, telling], y, parts, split.rows)
-    )
-    cache = Cache(len(whole.training), x.shape[1], schema.float64, wish.seed, sharing)
-    trains, hashes, done = np.zeros(split.rows + 1, bool), np.empty(split.rows + 1, np.uint64), 0
-    trains[whole.training.numpy()] = True
-    with suppress_notes():
-        for rows, targets in shown("Caching", Reader(table, schema, True).labelled_blocks()):
-            at, done = slice(done, done + len(targets)), done + len(targets)
-            hashes[at], own = row_hashes(rows, targets), trains[at]
-            if len(rare):
-                own = (
-                    own
-                    & ~pl.Series(row_hashes(rows[:, telling], targets))
-                    .is_in(pl.Series(rare).implode())
-                    .to_numpy()
-                )
-            cache.add(rows[own], targets[own])
-    cache.check()
-    if copies := len(whole.training) - cache.rows:
-        note(f"Left out {counted(copies, 'training row')} that repeat held-out rows.")
-    trained = np.zeros(0) if units is None else units[whole.training.numpy()]
-    fingerprint = Fingerprint.of_hashes(
-        hashes[: split.rows], split, schema.position("unit"), trained
-    )
-    return Streamed(schema, x, y, parts, fingerprint, cache)
+    training = all_parts.training
+    cache = Cache(len(training), len(schema.features), schema.float64, config.seed, sharing)
+    hashes = passes.fill_cache(cache, schema, split, training, rare)
+    fingerprint = Fingerprint.of(hashes, split, schema.position("unit"), units)
+    sets = sets_of(schema, rows, parts)
+    return SplitTable(table.name, schema, fingerprint, rows, parts, sets, cache)
 
 
-def _label(
-    columns: ColumnReader, first: Block, roles: Roles, schema: Schema | None
-) -> Column | None:
-    """The column that decides the split, if any does."""
-    table = columns.table
-    if schema is not None:
-        at = schema.time if schema.time is not None else schema.position("unit")
-        return (
-            None
-            if at is None
-            else replace(schema.features[at], name=table.require(schema.names[at], "the split"))
-        )
+class _Passes:
+    """The three passes over one table, each with a progress bar if `progress` is set."""
+
+    def __init__(self, table: Table, target: Column, progress: bool) -> None:
+        self._table = table
+        self._progress = progress
+        self._columns = ColumnReader(table, target.name)
+        self._targets = TargetReader(self._columns, target.name, target)
+
+    def find_split(
+        self, key_column: Column | None, config: SplitConfig
+    ) -> tuple[Split, np.ndarray | None]:
+        """The first pass: the split, and each row's unit if there are any."""
+        keys = self._read_keys(key_column)
+        split = split_rows(keys, config)
+        self._targets.note_unlabelled()
+        return split, keys.units
+
+    def gather(self, numbers: np.ndarray) -> Table:
+        """The second pass: a table of the rows with these `numbers`, which increase."""
+        blocks = []
+        start = 0
+        with suppress_notes():
+            for block, y in self._labelled_blocks("Sampling"):
+                end = start + len(y)
+                first, last = numbers.searchsorted([start, end])
+                in_block = numbers[first:last] - start
+                blocks.append(Block(block.frame[in_block], block.lines.gather(in_block)))
+                start = end
+        return replace(self._table, blocks=lambda: iter(blocks), length=len(numbers))
+
+    def fill_cache(
+        self, cache: Cache, schema: Schema, split: Split, training: Tensor, rare: RareRows
+    ) -> np.ndarray:
+        """The third pass: cache `training` rows that copy no `rare` one, and hash all rows."""
+        length = split.rows + 1  # a row of totals may follow the split's
+        is_training = np.zeros(length, dtype=bool)
+        is_training[training.numpy()] = True
+        hashes = np.empty(length, dtype=np.uint64)
+        start = 0
+        with suppress_notes():
+            blocks = Reader(self._table, schema, labelled=True).labelled_blocks()
+            for rows in self._with_progress("Caching", blocks):
+                end = start + len(rows.y)
+                hashes[start:end] = row_hashes(rows.x, rows.y)
+                is_kept = is_training[start:end] & ~rare.copied_in(rows)
+                cache.add(rows.select(torch.from_numpy(is_kept)))
+                start = end
+        cache.check()
+        copies = len(training) - cache.rows
+        if copies:
+            note(f"Left out {counted(copies, 'training row')} that repeat held-out rows.")
+        return hashes[: split.rows]
+
+    def _read_keys(self, key_column: Column | None) -> RowKeys:
+        """Each row's target, and its unit or time if `key_column` holds those."""
+        target_blocks = []
+        key_blocks = []
+        for block, y in self._labelled_blocks("Splitting"):
+            target_blocks.append(y)
+            if key_column is not None:
+                values = self._columns.parse(block, key_column.name, key_column)
+                if key_column.kind != "unit":
+                    self._columns.require_times(block, key_column.name, values)
+                key_blocks.append(values.to_numpy())
+
+        y = torch.cat(target_blocks)
+        if ends_in_total(y):
+            y = y[:-1]
+        if key_column is None:
+            return RowKeys(y.numpy())
+        keys = np.concatenate(key_blocks)[: len(y)]
+        if key_column.kind == "unit":
+            return RowKeys(y.numpy(), units=keys)
+        return RowKeys(y.numpy(), times=keys)
+
+    def _labelled_blocks(self, title: str) -> Iterator[LabelledBlock]:
+        return self._with_progress(title, map(self._targets.labelled, self._table.blocks()))
+
+    def _with_progress(self, title: str, blocks: Iterable[Labelled]) -> Iterator[Labelled]:
+        with tqdm(
+            desc=title,
+            total=self._table.length,
+            unit="row",
+            unit_scale=True,
+            leave=False,
+            disable=not self._progress,
+            mininterval=1,
+        ) as bar:
+            for block in blocks:
+                yield block
+                bar.update(len(block.y))
+
+
+def _key_column_of_roles(table: Table, first: Block, roles: Roles) -> Column | None:
+    """The column that decides the split, if any does: the time, or else the unit."""
     if roles.time is not None:
         name = table.require(roles.time, "--data.time")
-        return time_column(name, columns.cells(first, name))
-    return None if roles.unit is None else Column(table.require(roles.unit, "--data.unit"), "unit")
+        return time_column(name, read_cells(table, first, name))
+    if roles.unit is not None:
+        return Column(table.require(roles.unit, "--data.unit"), "unit")
+    return None
 
 
-def _survey(
-    columns: ColumnReader,
-    blocks: Iterable[tuple[Block, Tensor]],
-    label: Column | None,
-    wish: SplitConfig,
-) -> tuple[Split, np.ndarray | None]:
-    """The split, and each row's unit if there are any."""
-    ys, labels = [], [np.zeros(0)]
-    for block, y in blocks:
-        ys.append(y)
-        if label is not None:
-            labels.append((found := columns.parse(block, label.name, label)).to_numpy())
-            if label.kind != "unit":
-                columns.require_times(block, label.name, found)
-    y = torch.cat(ys)
-    rows = len(y) - ends_in_total(y)
-    values = np.concatenate(labels)[:rows]
-    if label is None:
-        return Split.by_rows(wish, rows), None
-    if label.kind == "unit":
-        return Split.by_units(wish, values), values
-    return split_in_time(wish, values), None
+def _key_column_of_schema(table: Table, schema: Schema) -> Column | None:
+    """The same for a trained model, under the table's name for it."""
+    position = schema.position("unit") if schema.time is None else schema.time
+    if position is None:
+        return None
+    column = schema.features[position]
+    return replace(column, name=table.require(column.name, "the split"))
 
 
-def _thinned(rows: Tensor, units: np.ndarray | None, most: int) -> Tensor:
-    """A random share of each unit's rows stands for it. `rows` are shuffled."""
-    if units is None:
-        return rows
-    kept = np.arange(len(rows)) < most
-    kept[np.unique(units[rows.numpy()], return_index=True)[1]] = True
-    return rows[torch.from_numpy(kept)]
+def _choose_sample(parts: Parts, units: np.ndarray | None, columns: int) -> Sample:
+    """The held-out rows, and the first of the training rows, which are shuffled."""
+    most = max(LEAST_SAMPLE_ROWS, min(MOST_SAMPLE_ROWS, SAMPLE_CELLS // columns))
+    kept = [parts.training[:most]]
+    for rows in parts.held_out:
+        kept.append(rows if units is None else _thinned(rows, units, most))
+    numbers = torch.cat(kept).sort().values
+    return Sample(numbers, Parts(*(torch.searchsorted(numbers, rows) for rows in kept)))
 
 
-def _gathered(table: Table, blocks: Iterable[tuple[Block, Tensor]], wanted: np.ndarray) -> Table:
-    """A table of the `wanted` rows, which are in order."""
-    found, done = [], 0
-    for block, y in blocks:
-        own = wanted[slice(*wanted.searchsorted([done, done + len(y)]))] - done
-        found.append(Block(block.frame[own], block.lines.gather(own)))
-        done += len(y)
-    return replace(table, blocks=lambda: iter(found), length=len(wanted))
+def _infer_schema(
+    table: Table, sample: Block, target: Column, roles: Roles, training: Tensor
+) -> Schema:
+    schema, _ = SchemaBuilder(ColumnReader(table), sample, target, roles).fitted(training)
+    return schema
 
 
-def _without_copies(x: Tensor, y: Tensor, parts: Parts, rows: int) -> tuple[Parts, np.ndarray]:
-    """The sets, with just one of each held-out row that chance would not repeat; and its hash."""
-    hashes = row_hashes(x, y)
-    unlikely = repeats.unlikely(list(x.T.numpy()), y.numpy(), rows / len(y))
-    order = torch.cat([*reversed(parts)]).numpy()  # a held-out row comes before its copies
-    first = np.zeros(len(y), bool)
-    first[order[np.unique(hashes[order], return_index=True)[1]]] = True
-    held = torch.cat(parts[1:]).numpy()
-    rare = np.unique(hashes[held][unlikely[held]])
-    kept = torch.from_numpy(first | ~np.isin(hashes, rare))
-    return Parts(*(part[kept[part]] for part in parts)), rare
+def _thinned(rows: Tensor, units: np.ndarray, most: int) -> Tensor:
+    """The first `most` of these shuffled rows, and one of each unit that has none among them."""
+    is_kept = np.arange(len(rows)) < most
+    _, first_of_unit = np.unique(units[rows.numpy()], return_index=True)
+    is_kept[first_of_unit] = True
+    return rows[torch.from_numpy(is_kept)]
+
+
+def _without_copies(
+    schema: Schema, sample: Rows, parts: Parts, table_rows: int
+) -> tuple[Parts, RareRows]:
+    """The sets with just one of each held-out row that chance would not repeat, and those rows."""
+    key_positions = repeats.duplicate_key_positions(schema, sample.x)
+    keys = sample.x[:, key_positions]
+    y = sample.y
+    hashes = row_hashes(keys, y)
+    is_unlikely = repeats.unlikely(list(keys.T.numpy()), y.numpy(), table_rows / len(y))
+    held_out = torch.cat(parts.held_out).numpy()
+    rare_hashes = np.unique(hashes[held_out][is_unlikely[held_out]])
+
+    # Of equal rows, the first in this order is kept, so that it is a held-out one.
+    order = torch.cat([parts.test, parts.calibration, parts.validation, parts.training]).numpy()
+    _, first_in_order = np.unique(hashes[order], return_index=True)
+    is_kept = ~np.isin(hashes, rare_hashes)
+    is_kept[order[first_in_order]] = True
+    kept = Parts(*(rows[torch.from_numpy(is_kept)[rows]] for rows in parts))
+    return kept, RareRows(key_positions, rare_hashes)

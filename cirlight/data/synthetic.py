@@ -5,6 +5,9 @@ import polars as pl
 
 from cirlight.errors import InputError
 
+# The paper's share of rows that get an outlier added.
+OUTLIER_SHARE = 0.09
+
 
 def synthetic(rows: int, symmetry: float = 0.0, seed: int = 0) -> pl.DataFrame:
     """A table of x, uniform on [0, 1], and y, whose sign flips with probability `symmetry`.
@@ -25,8 +28,11 @@ def synthetic(rows: int, symmetry: float = 0.0, seed: int = 0) -> pl.DataFrame:
 
 
 def draw(x: np.ndarray, symmetry: float, random: np.random.RandomState) -> np.ndarray:
-    """One y for each x."""
+    """One y for each x, by the formula of `synthetic`."""
     counts = random.poisson(np.sin(2 * np.pi * x) ** 2 + 0.1)
-    outliers = (random.random(x.shape) < 0.09) * random.normal(5, 2, x.shape)
-    y = counts + 0.2 * x * random.standard_normal(x.shape) + outliers
-    return np.where(random.random(x.shape) < symmetry, -y, y)
+    is_outlier = random.random(x.shape) < OUTLIER_SHARE
+    outliers = np.where(is_outlier, random.normal(5, 2, x.shape), 0.0)
+    noise = 0.2 * x * random.standard_normal(x.shape)
+    y = counts + noise + outliers
+    is_flipped = random.random(x.shape) < symmetry
+    return np.where(is_flipped, -y, y)

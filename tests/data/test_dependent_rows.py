@@ -36,11 +36,12 @@ def shops(rows):
 def visits(patients, seed=0):
     """A patient's rows share features and an error, which a network can memorise."""
     random = np.random.default_rng(seed)
-    own = np.repeat(np.arange(patients), random.integers(4, 17, patients))
-    x = random.normal(size=(patients, 4))[own] + 0.01 * random.normal(size=(len(own), 4))
-    y = x[:, 0] + random.normal(size=patients)[own] + 0.05 * random.normal(size=len(own))
+    patient = np.repeat(np.arange(patients), random.integers(4, 17, patients))
+    rows = len(patient)
+    x = random.normal(size=(patients, 4))[patient] + 0.01 * random.normal(size=(rows, 4))
+    y = x[:, 0] + random.normal(size=patients)[patient] + 0.05 * random.normal(size=rows)
     return pl.DataFrame(x, list("abcd")).with_columns(
-        patient=pl.Series([f"P{seed}{i:04}" for i in own]), y=y
+        patient=pl.Series([f"P{seed}{i:04}" for i in patient]), y=y
     )
 
 
@@ -105,8 +106,8 @@ def test_a_table_that_repeats_by_chance_is_split_row_by_row(frame, notes):
 
 
 def test_a_coarse_table_that_is_there_three_times_is_split_in_threes(notes):
-    found = sets(pl.concat([counts(1000)] * 3))
-    assert [len(y) for _, y in found.values()] == [1800, 100, 200, 100]
+    thrice = sets(pl.concat([counts(1000)] * 3))
+    assert [len(y) for _, y in thrice.values()] == [1800, 100, 200, 100]
     assert "2,000 rows of 3,000 repeat" in notes.text
 
 
@@ -117,8 +118,12 @@ def test_copies_in_a_calibration_file_count_once():
 
 @pytest.mark.parametrize("unit", [None, "patient"])
 def test_the_split_is_found_again_to_resume_test_and_calibrate(unit, cli):
-    (visits(100) if unit else some_again(noisy(300))).write_csv("t.csv")
-    table = ["--data.path", "t.csv", "--data.target", "y", *["--data.unit", unit] * bool(unit)]
+    table = ["--data.path", "t.csv", "--data.target", "y"]
+    if unit:
+        visits(60).write_csv("t.csv")
+        table += ["--data.unit", unit]
+    else:
+        some_again(noisy(100)).write_csv("t.csv")
     assert cli("fit", *table, *SMALL, "--output", "a.ckpt").status == 0
     [last] = Path().glob("lightning_logs/*/checkpoints/*.ckpt")
     again = ["fit", *table, *SMALL, "--trainer.max_epochs", 3, "--ckpt_path", last]
@@ -132,7 +137,7 @@ def test_the_split_is_found_again_to_resume_test_and_calibrate(unit, cli):
 def test_new_units_are_covered(cli):
     model, data = fit(visits(300), "y", data={"unit": "patient"}, epochs=12, output="m.ckpt")
     units = [set(x[:, -1].tolist()) for x, _ in data.table.sets.values()]
-    assert [len(own) for own in units] == [180, 30, 60, 30]
+    assert [len(in_set) for in_set in units] == [180, 30, 60, 30]
     assert len(set.union(*units)) == 300
     new = visits(600, seed=1)
     bounds = model.predict_interval(new.drop("patient"))
@@ -197,7 +202,7 @@ def test_copies_across_units_draw_a_warning():
 )
 def test_a_column_that_looks_like_a_unit_is_pointed_out(name, label, ignored, notes):
     frame = visits(80).with_columns(label.alias(name)).drop("patient")
-    sets(frame, ignore=[name] * ignored)
+    sets(frame, ignore=[name] if ignored else [])
     assert f"unit={name!r}" in notes.text
 
 

@@ -1,0 +1,53 @@
+"""Rows that have a target, as tensors."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cirlight.errors import note
+
+# In a shorter table, the last target may be the sum of the others by chance.
+LEAST_ROWS_FOR_A_TOTAL = 20
+# A spreadsheet shows its total rounded, so it may differ from the sum by this share.
+TOTAL_TOLERANCE = 1e-4
+
+
+class Rows(NamedTuple):
+    """Raw features and their targets.
+
+    Attributes:
+        x: (n, columns), with categories as codes, dates as days and NaN for a missing value.
+        y: (n,).
+    """
+
+    x: Tensor
+    y: Tensor
+
+    def select(self, rows: slice | Tensor) -> "Rows":
+        return Rows(self.x[rows], self.y[rows])
+
+
+def concatenate(blocks: Iterable[Rows]) -> Rows:
+    blocks = list(blocks)
+    x = torch.cat([block.x for block in blocks])
+    y = torch.cat([block.y for block in blocks])
+    return Rows(x, y)
+
+
+def without_total(rows: Rows) -> Rows:
+    """All rows but a last one that holds a spreadsheet's sums."""
+    return rows.select(slice(-1)) if ends_in_total(rows.y) else rows
+
+
+def ends_in_total(y: Tensor) -> bool:
+    """Whether the last of the (n,) targets sums the others. If so, notes that it is left out."""
+    if len(y) < LEAST_ROWS_FOR_A_TOTAL:
+        return False
+    others = y[:-1]
+    last = y[-1]
+    if last.abs() <= others.abs().max() or not last.isclose(others.sum(), rtol=TOTAL_TOLERANCE):
+        return False
+    note("Left out the last row, whose target is the total of the others.")
+    return True
