@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from benchmarks import runs, tables
 from benchmarks.methods import Held, methods
 from cirlight import CIRRegressor, TabularDataModule
-from cirlight.conformal.scores import Threshold
 from cirlight.conformal.families.windows import Windows
+from cirlight.conformal.scores import Threshold
 from cirlight.evaluation.assessment import assess
 from cirlight.evaluation.plots import BAND, HIT, MISS, fan, intervals
 

@@ -48,7 +48,7 @@ def held_out(data: TabularDataModule, model: str, seed: int) -> list[Held]:
         forest = RandomForestQuantileRegressor(
             100, min_samples_leaf=50, max_samples_leaf=None, random_state=seed
         ).fit(x.numpy(), y.numpy())
-    for part in (data.calibration_dataloader(), data.test_dataloader()):
+    for part in (data.calibration_dataloader(), data.table.sets["test"]):
         if model == "network":
             quantiles = network.predict_quantiles(part.x)[:, 1:-1]
         else:

@@ -289,7 +289,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         names = _feature_names(model.model.schema)
         self.model_ = model
         self.n_features_in_ = len(names)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if model.model.schema.named:
             self.feature_names_in_ = np.array(names, dtype=object)
 

@@ -15,6 +15,7 @@ from cirlight.checkpoint import FORMAT_KEY, FORMAT_VERSION
 from tests.support import fit, homes
 
 STORED = Path(__file__).parent / "stored"
+COLUMNS = "model.network.encoder.numbers.columns"
 
 
 class Payload:
@@ -76,7 +77,10 @@ def raw(change):
         (edited(lambda s: s.update({FORMAT_KEY: FORMAT_VERSION + 1})), "newer cirlight.*Upgrade"),
         (edited(lambda s: s["state_dict"].pop("model.network.mlp.first.bias")), "damaged"),
         (edited(lambda s: s["state_dict"].pop("model.head.sizes")), "damaged"),
-        (edited(lambda s: s["state_dict"]["model.network.encoder.numbers.columns"].add_(99)), "damaged"),
+        (
+            edited(lambda s: s["state_dict"][COLUMNS].add_(99)),
+            "damaged",
+        ),
         (edited(lambda s: s["hyper_parameters"].update(hidden_size=16_000)), "does not hold"),
     ],
 )

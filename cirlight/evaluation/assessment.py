@@ -8,7 +8,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from cirlight.conformal.choice import Choice, effective_rows
+from cirlight.conformal.choice import Ranks, effective_rows
 from cirlight.conformal.strata import Stratum
 from cirlight.data.schema import Schema
 from cirlight.evaluation.metrics import covered, widths
@@ -136,7 +136,7 @@ def _empty_report(model: IntervalModel) -> Report:
     )
 
 
-def _group_of(schema: Schema, choice: Choice, stratum: Stratum) -> Group:
+def _group_of(schema: Schema, choice: Ranks, stratum: Stratum) -> Group:
     name = stratum_name(schema, stratum)
     if stratum in choice.by_stratum:
         return Group(name, choice.by_stratum[stratum].count, guaranteed=True)

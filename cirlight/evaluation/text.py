@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import NotRequired, TypedDict, cast
 
-from cirlight.conformal.choice import Choice, effective_rows
+from cirlight.conformal.choice import Ranks, effective_rows
 from cirlight.conformal.head import ConformalHead
 from cirlight.errors import on_command_line, percent, warn
 from cirlight.evaluation.report import Figures, GroupRow, largest_first, likely_coverage
@@ -64,7 +64,7 @@ def summary(model: FittedModel, figures: Figures | None = None) -> str:
     return "\n".join(lines)
 
 
-def _fixed_threshold_lines(head: ConformalHead, choice: Choice) -> list[str]:
+def _fixed_threshold_lines(head: ConformalHead, choice: Ranks) -> list[str]:
     size = _calibration_size(head, choice)
     if head.confidence is not None:
         promise = f"with {percent(head.confidence)}% confidence, the true coverage reaches it"
@@ -80,7 +80,7 @@ def _fixed_threshold_lines(head: ConformalHead, choice: Choice) -> list[str]:
     return lines
 
 
-def _moving_threshold_lines(head: ConformalHead, choice: Choice, horizon: int) -> list[str]:
+def _moving_threshold_lines(head: ConformalHead, choice: Ranks, horizon: int) -> list[str]:
     # A row is calibrated once for each lead, so the largest stratum is counted, not their sum.
     size = max(pick.count for pick in (choice.pooled, *choice.by_stratum.values()))
     if size == 0:  # there are no strata
@@ -95,7 +95,7 @@ def _moving_threshold_lines(head: ConformalHead, choice: Choice, horizon: int) -
     return lines
 
 
-def _calibration_size(head: ConformalHead, choice: Choice) -> int:
+def _calibration_size(head: ConformalHead, choice: Ranks) -> int:
     """The number of calibration rows, units or effective rows."""
     weights = head.calibration.scores.weights
     if weights is None:

@@ -96,7 +96,7 @@ class History:
         return values
 
     def rolling_means(self, values: np.ndarray, count: int) -> np.ndarray:
-        """The mean of each of these (targets,) values and up to `count` - 1 before it in its series.
+        """The mean of each of (targets,) values and up to `count` - 1 before it in its series.
 
         The window is put together from sums of 1, 2, 4, … values, as the bits of `count` say.
         A running sum would be quicker, but its rounding would let later targets change the result.

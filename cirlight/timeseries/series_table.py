@@ -22,7 +22,7 @@ from cirlight.timeseries.timeline import TableInTime, Timeline, number_series
 MANY_SKIPPED = 0.2
 
 
-@dataclass
+@dataclass(kw_only=True)
 class SeriesTable(SplitTable):
     """With a horizon, a row is in its set once for each of several leads."""
 

@@ -45,7 +45,7 @@ def assess_table(
 
 
 class TrainerRun:
-    """One `Trainer.test` or `Trainer.predict`: the bounds of each batch, and warnings at the end."""
+    """One `Trainer.test` or `Trainer.predict`: each batch's bounds, and warnings at the end."""
 
     def __init__(self, model: FittedModel, trainer: Trainer | None = None) -> None:
         self._model = model.table_model

@@ -1,9 +1,7 @@
 import numpy as np
 import polars as pl
 import pytest
-import torch
 
-from cirlight import ConformalHead
 from cirlight.evaluation.metrics import covered
 from tests.support import fit
 
