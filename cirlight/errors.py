@@ -10,11 +10,27 @@ from contextvars import ContextVar
 
 # In the environment while a command runs, so that the processes that it starts know it too.
 COMMAND_LINE = "CIRLIGHT_COMMAND_LINE"
-_FLAG = re.compile(
-    r"cirlight \w+ --.*|"
-    r"--(?:data\.|model\.|trainer\.|(?=lead|alpha))(?P<name>\w+)"
-    r"(?: (?P<value>true|false|\d+|[.,](?= |$)))?"
+# A message shows this much of a name.
+_NAME_CHARACTERS = 40
+
+_COMMAND_OR_FLAG = re.compile(
+    r"""
+    (?P<command> cirlight\ \w+\ --.* )                   # a command to paste, to the line's end
+    | -- (?: data\. | model\. | trainer\. | (?=lead|alpha) )
+      (?P<name> \w+ )                                    # --data.header, --alpha
+      (?: \ (?P<value> true | false | \d+ | [.,](?=\ |$) ) )?  # false, 64, a decimal mark
+    """,
+    re.VERBOSE,
 )
+
+_suppressed = ContextVar("suppress_notes", default=False)
+
+# Like Lightning, speak up by default unless the program has set up logging of its own.
+_log = logging.getLogger("cirlight")
+_log.setLevel(logging.INFO)
+if not logging.getLogger().hasHandlers():
+    _log.addHandler(logging.StreamHandler())
+    _log.propagate = False
 
 
 class InputError(ValueError):
@@ -45,6 +61,7 @@ class CirlightWarning(UserWarning):
 
 
 def on_command_line() -> bool:
+    """Whether the user runs a command, and does not call cirlight from Python."""
     return COMMAND_LINE in os.environ
 
 
@@ -54,29 +71,26 @@ def spoken(message: str) -> str:
     >>> spoken("Lower --model.hidden_size, or set --data.header false.")
     'Lower hidden_size=, or set header=False.'
     """
-
-    def argument(found: re.Match[str]) -> str:
-        if found["name"] is None:  # a command to paste
-            return found[0]
-        value = found["value"] or ""
-        return f"{found['name']}={repr(value) if value in ('.', ',') else value.title()}"
-
-    return message if on_command_line() else _FLAG.sub(argument, message)
+    if on_command_line():
+        return message
+    return _COMMAND_OR_FLAG.sub(_as_argument, message)
 
 
 def warn(message: str) -> None:
+    """Give a `CirlightWarning`, from the caller's line."""
     warnings.warn(spoken(message), CirlightWarning, stacklevel=2)
 
 
 def note(message: str) -> None:
     """Say what was done, through the `cirlight` logger of each machine's first process."""
-    if os.environ.get("LOCAL_RANK", "0") == "0" and not notes_suppressed():
+    is_first_process = os.environ.get("LOCAL_RANK", "0") == "0"
+    if is_first_process and not notes_suppressed():
         _log.info(spoken(message))
 
 
 @contextmanager
 def suppress_notes(really: bool = True) -> Iterator[None]:
-    """No notes from this thread. Warnings still come."""
+    """No notes from this thread, unless `really` is false. Warnings still come."""
     token = _suppressed.set(really or notes_suppressed())
     try:
         yield
@@ -89,12 +103,20 @@ def notes_suppressed() -> bool:
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(repr(name[:40]) for name in names[:most]) + more
+    """The first few names, for a message.
+
+    >>> print(listed(["area", "age", "town"], most=2))
+    'area', 'age' and 1 more
+    """
+    shown = ", ".join(repr(name[:_NAME_CHARACTERS]) for name in names[:most])
+    if len(names) <= most:
+        return shown
+    return f"{shown} and {len(names) - most:,} more"
 
 
 def percent(share: float) -> str:
-    """
+    """A share in percent, without the noise of rounding.
+
     >>> percent(1 - 0.1), percent(1 - 0.025)
     ('90', '97.5')
     """
@@ -102,13 +124,20 @@ def percent(share: float) -> str:
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+    """A count with its noun.
+
+    >>> counted(1, "row"), counted(1200, "row"), counted(2, "category", "categories")
+    ('1 row', '1,200 rows', '2 categories')
+    """
+    if count != 1:
+        noun = plural or f"{noun}s"
+    return f"{count:,} {noun}"
 
 
-_suppressed = ContextVar("suppress_notes", default=False)
-# Like Lightning, speak up by default unless the program has set up logging of its own.
-_log = logging.getLogger("cirlight")
-_log.setLevel(logging.INFO)
-if not logging.getLogger().hasHandlers():
-    _log.addHandler(logging.StreamHandler())
-    _log.propagate = False
+def _as_argument(match: re.Match[str]) -> str:
+    """A flag and its value as Python writes them. A whole command stays as it is."""
+    if match["command"]:
+        return match["command"]
+    value = match["value"] or ""
+    literal = repr(value) if value in (".", ",") else value.title()  # true becomes True
+    return f"{match['name']}={literal}"

@@ -1,1 +1,1 @@
-"""What every layer may use: safe writes, limits on input, tensors in a state, shell commands."""
+"""What every layer may use: batches, tensors, statistics, safe writes, limits, shell commands."""

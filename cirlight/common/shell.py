@@ -4,26 +4,39 @@ import re
 import shlex
 import sys
 from collections.abc import Sequence
-from typing import Any
 
 from cirlight.errors import on_command_line
 
-# What cmd or PowerShell would expand, even between double quotes.
-_EXPANDS_ON_WINDOWS = r'\$[\w({?^$:]|%.*%|[`"“”„\r\n]|\\$'
+_NEEDS_NO_QUOTES = re.compile(r"[\w./:+=-]+")
+# What sh would expand between double quotes, or what would end them.
+_EXPANDS_IN_SH = re.compile(r'[$`"!\\]')
+# The same for cmd and PowerShell.
+_EXPANDS_ON_WINDOWS = re.compile(
+    r"""
+    \$[\w({?^$:]    # PowerShell's $name and $(command)
+    | %.*%          # cmd's %NAME%
+    | [`"“”„\r\n]   # PowerShell's escape, anything it takes for a double quote, a new line
+    | \\$           # a last backslash, which would escape the closing quote
+    """,
+    re.VERBOSE,
+)
+# An item that needs no quotes in a YAML list: ask, -200, 2100 - 2850, <5.
+_PLAIN_ITEM = re.compile(r"[\w.+(<=-][\w .+()/<>=-]*")
+_EXTENSION_OR_END = re.compile(r"(\.\w+)?$")
 
 
-def quoted(word: Any) -> str:
-    """`word` as one argument that no shell expands.
+def quoted(word: object) -> str:
+    """`word` as one argument that no shell expands, or a placeholder if Windows has no way.
 
     >>> print(quoted("model.ckpt"), quoted("[id,age]"), quoted("Bo's homes.csv"))
     model.ckpt "[id,age]" "Bo's homes.csv"
     """
     text = str(word)
-    if re.fullmatch(r"[\w./:+=-]+", text):
+    if _NEEDS_NO_QUOTES.fullmatch(text):
         return text
     if sys.platform == "win32":
-        return "YOUR_VALUE" if re.search(_EXPANDS_ON_WINDOWS, text) else f'"{text}"'
-    return shlex.quote(text) if re.search(r'[$`"!\\]', text) else f'"{text}"'
+        return "YOUR_VALUE" if _EXPANDS_ON_WINDOWS.search(text) else f'"{text}"'
+    return shlex.quote(text) if _EXPANDS_IN_SH.search(text) else f'"{text}"'
 
 
 def listed(words: Sequence[str]) -> str:
@@ -32,9 +45,8 @@ def listed(words: Sequence[str]) -> str:
     >>> print(listed(["ask", "-200", "1,5"]))
     [ask,-200,'1,5']
     """
-    plain = r"[\w.+(<=-][\w .+()/<>=-]*"
-    spelt = (w if re.fullmatch(plain, w) else "'" + w.replace("'", "''") + "'" for w in words)
-    return f"[{','.join(spelt)}]"
+    items = ",".join(map(_list_item, words))
+    return f"[{items}]"
 
 
 def setting(flag: str, value: str | list[str]) -> str:
@@ -44,16 +56,31 @@ def setting(flag: str, value: str | list[str]) -> str:
     missing=['ask', '-200']
     """
     if not on_command_line():
-        return f"{flag.rpartition('.')[2]}={value!r}"
-    return f"{flag} {quoted(value if isinstance(value, str) else listed(value))}"
+        _, _, argument = flag.rpartition(".")
+        return f"{argument}={value!r}"
+    text = value if isinstance(value, str) else listed(value)
+    return f"{flag} {quoted(text)}"
 
 
-def command(*words: Any) -> str:
+def command(*words: object) -> str:
+    """The command that runs cirlight with these arguments."""
     return " ".join(["cirlight", *map(quoted, words)])
 
 
-def calibrate_command(checkpoint: Any, table: Any, flags: Sequence[str] = ()) -> str:
-    """The command that calibrates a checkpoint on `table`, or on synthetic data."""
-    output = re.sub(r"(\.\w+)?$", "-calibrated.ckpt", str(checkpoint), count=1)
+def calibrate_command(checkpoint: object, table: object, flags: Sequence[str] = ()) -> str:
+    """The command that calibrates a checkpoint on `table`, or on synthetic data if that is None.
+
+    >>> print(calibrate_command("m.ckpt", "new.csv"))
+    cirlight calibrate --ckpt_path m.ckpt --data.path new.csv --output m-calibrated.ckpt
+    """
+    output = _EXTENSION_OR_END.sub("-calibrated.ckpt", str(checkpoint), count=1)
     data = [] if table is None else ["--data.path", table]
     return command("calibrate", "--ckpt_path", checkpoint, *data, *flags, "--output", output)
+
+
+def _list_item(word: str) -> str:
+    """A word as YAML reads it back. Between single quotes, a single quote is written twice."""
+    if _PLAIN_ITEM.fullmatch(word):
+        return word
+    escaped = word.replace("'", "''")
+    return f"'{escaped}'"

@@ -1,4 +1,11 @@
-"""What the text of a cell means: a missing value, a number, a boolean or a category."""
+"""What the text of a cell means: a missing value, a number, a boolean or a category.
+
+A cell is read in up to three steps, and the docstrings in this folder say which one they expect:
+
+    as written   " $1,200.50 "
+    clean        "$1,200.50"     after `clean`
+    bare         "1,200.50"      after `without_symbols`
+"""
 
 import re
 import unicodedata
@@ -6,26 +13,59 @@ from collections.abc import Sequence
 
 import polars as pl
 
+# The clean cells that stand for no value. "\\n" is the \N of a database dump, in lower case.
 MISSING = [
     *("", "-", "--", "---", "–", "—", "?", ".", "\\n"),
     *("na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "<na>", "null", "(null)", "none", "nil"),
     *("missing", "unknown", "undefined", "(blank)", "n/d", "k.a."),
     *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#error!"),
 ]
+_TRUE = ("true", "t", "yes", "y", "on")
+_FALSE = ("false", "f", "no", "n", "off")
+_TRUE_ABROAD = ("wahr", "ja", "waar", "vrai", "oui", "verdadero", "vero", "sí", "si", "sim")
+_FALSE_ABROAD = ("falsch", "nein", "nee", "onwaar", "faux", "non", "falso", "não")
+BOOLEANS = dict.fromkeys(_TRUE + _TRUE_ABROAD, 1) | dict.fromkeys(_FALSE + _FALSE_ABROAD, 0)
 # These could as well be codes, so a column needs both of a pair to count as boolean.
 LETTERS = ({"t", "f"}, {"y", "n"})
-_PAIRS = (
-    "true/false yes/no t/f y/n on/off wahr/falsch ja/nein ja/nee waar/onwaar vrai/faux oui/non "
-    "verdadero/falso vero/falso sí/no si/no sim/não"
-)
-BOOLEANS = {word: 1 - i for pair in _PAIRS.split() for i, word in enumerate(pair.split("/"))}
 
-_CURRENCY = r"(?:r|us|a|c|nz|hk)?\p{Sc}|usd|eur|gbp|chf|jpy|cad|aud|sek|nok|dkk|pln|kr\.?|zł|kč"
-_MAGNITUDE = {
-    mark: rf"^[+-]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:[{other} '’]\d\d)*[{other} '’]\d{{3}})+)"
-    rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?|inf|infinity)$"
-    for mark, other in (".,", ",.")
-}
+_NOT_PLAIN_ASCII = r"[^ -~]|  "  # anything but printable ASCII with single spaces
+_BLANKS = r"[\s\x00]+"
+_IGNORED_IN_NAMES = re.compile(r"[\s_\ufeff]+")  # \ufeff is a byte order mark
+
+_CURRENCY_SIGN = r"(?:r|us|a|c|nz|hk)?\p{Sc}"  # €, $, us$
+_CURRENCY_CODE = r"usd|eur|gbp|chf|jpy|cad|aud|sek|nok|dkk|pln|kr\.?|zł|kč"
+_SYMBOL = rf"(?:{_CURRENCY_SIGN}|{_CURRENCY_CODE}|%)"
+_NOT_BARE = r"[^-0-9.,]|\d-"
+_LEADING_SYMBOL = rf"^([(+-]?) ?{_SYMBOL} ?"  # the "-$" of -$3.5
+_TRAILING_SYMBOL = rf" ?{_SYMBOL}(\)?)$"  # the " €)" of (3,5 €)
+_ACCOUNTING_NEGATIVE = r"^\((.*)\)$"  # (3.5)
+_SPACED_SIGN = r"^([+-]) "  # the "- " of - 3.5
+
+# Keyed by the decimal mark.
+_THOUSANDS_MARK = {".": "[, '’]", ",": "[. '’]"}
+_ROUND_THOUSANDS = {".": r"^-?\d+[,]\d\d0$", ",": r"^-?\d+[.]\d\d0$"}  # 1,200 and 1.200
+
+
+def _number_pattern(decimal: str) -> str:
+    """The pattern of a bare cell that is a number with this decimal mark."""
+    thousands = _THOUSANDS_MARK[decimal]
+    # 1,234,567, or 12,34,567 as in India.
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:{thousands}\d\d)*{thousands}\d{{3}})+"
+    with_whole_part = rf"(?:\d+|{grouped})(?:[{decimal}]\d*)?"  # 12, 12., 1,234.5
+    fraction_only = rf"[{decimal}]\d+"  # .5
+    exponent = r"(?:e[+-]?\d+)?"
+    return rf"^[+-]?(?:(?:{with_whole_part}|{fraction_only}){exponent}|inf|infinity)$"
+
+
+_NUMBER = {".": _number_pattern("."), ",": _number_pattern(",")}
+_UNDER_A_THOUSAND = r"^-?[1-9]\d{0,2}$"  # 950
+
+# Each of these captures the parts that `to_category` keeps.
+_DATE_AT_MIDNIGHT = r"^(\d{4}-\d\d-\d\d)[ t]00:00:00(?:\.0+)?$"  # 2024-01-31 00:00:00
+_SIGNED_DIGITS = r"^\+?(-?)0*(\d+)"
+_WHOLE_NUMBER = rf"{_SIGNED_DIGITS}$"  # +007
+_ZERO_DECIMALS = rf"{_SIGNED_DIGITS}[.,]0*$"  # 7.00
+_OTHER_DECIMALS = rf"{_SIGNED_DIGITS}[.,](\d*[1-9])0*$"  # 07,50
 
 
 def name_key(name: str) -> str:
@@ -34,59 +74,85 @@ def name_key(name: str) -> str:
     >>> name_key(" Sale_Price ") == name_key("sale price")
     True
     """
-    return re.sub(r"[\s_\ufeff]+", "", unicodedata.normalize("NFKC", name).casefold())
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    return _IGNORED_IN_NAMES.sub("", folded)
 
 
 def clean(text: pl.Series) -> pl.Series:
-    """Cells in lower case, with no padding, and null if missing."""
-    if text.str.contains(r"[^ -~]|  ").any():
-        text = text.str.normalize("NFKC").str.replace_all(r"[\s\x00]+", " ")
+    """Cells in lower case, with no padding, and null if missing.
+
+    >>> clean(pl.Series([" Near  Bay ", "N/A", "１２"])).to_list()
+    ['near bay', None, '12']
+    """
+    if text.str.contains(_NOT_PLAIN_ASCII).any():
+        text = text.str.normalize("NFKC").str.replace_all(_BLANKS, " ")
     text = text.str.strip_chars().str.to_lowercase()
-    return text.set(text.is_in(MISSING).fill_null(False), None)
+    missing = text.is_in(MISSING).fill_null(False)
+    return text.set(missing, None)
 
 
 def without_symbols(text: pl.Series) -> pl.Series:
-    """Clean cells without currency and percent signs, and with a plain minus in front."""
-    if not text.str.contains(r"[^-0-9.,]|\d-").any():
+    """Clean cells made bare: no currency or percent sign, and a plain minus in front.
+
+    >>> without_symbols(pl.Series(["-$3.5", "(1,200 €)", "12%", "− 2"])).to_list()
+    ['-3.5', '-1,200', '12', '-2']
+    """
+    if not text.str.contains(_NOT_BARE).any():
         return text
     return (
         text.str.replace("−", "-", literal=True)
-        .str.replace(rf"^([(+-]?) ?(?:{_CURRENCY}|%) ?", "${1}")
-        .str.replace(rf" ?(?:{_CURRENCY}|%)(\)?)$", "${1}")
-        .str.replace(r"^\((.*)\)$", "-${1}")
-        .str.replace(r"^([+-]) ", "${1}")
+        .str.replace(_LEADING_SYMBOL, "${1}")
+        .str.replace(_TRAILING_SYMBOL, "${1}")
+        .str.replace(_ACCOUNTING_NEGATIVE, "-${1}")
+        .str.replace(_SPACED_SIGN, "${1}")
     )
 
 
 def to_number(bare: pl.Series, decimal: str) -> pl.Series:
-    """Cells without symbols as numbers, or null where one is not a number with this decimal mark.
+    """Bare cells as numbers, or null where one is not a number with this decimal mark.
 
     >>> to_number(pl.Series(["1.234,5", "1 000", "1.5"]), ",").to_list()
     [1234.5, 1000.0, None]
     """
-    digits = bare.str.replace_all(r"[, '’]" if decimal == "." else r"[. '’]", "")
+    digits = bare.str.replace_all(_THOUSANDS_MARK[decimal], "")
     numbers = digits.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-    return numbers.set(~bare.str.contains(_MAGNITUDE[decimal]).fill_null(True), None)
+    malformed = ~bare.str.contains(_NUMBER[decimal]).fill_null(True)
+    return numbers.set(malformed, None)
 
 
 def is_number(text: pl.Series) -> pl.Series:
     """Whether each clean cell is a number, with either decimal mark; null if missing."""
     bare = without_symbols(text)
-    return bare.str.contains(_MAGNITUDE["."]) | bare.str.contains(_MAGNITUDE[","])
+    return bare.str.contains(_NUMBER["."]) | bare.str.contains(_NUMBER[","])
 
 
 def decimal_votes(bare: pl.Series) -> dict[str, int]:
-    """For each decimal mark, how many cells without symbols make sense with it alone."""
-    point, comma = (bare.str.contains(_MAGNITUDE[mark]) for mark in ".,")
-    votes = {".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())}
-    if not any(votes.values()) and bare.str.contains(r"^-?[1-9]\d{0,2}$").any():
+    """For each decimal mark, how many bare cells make sense with it alone.
+
+    >>> decimal_votes(pl.Series(["1,5", "1,234", "7"]))
+    {'.': 0, ',': 1}
+    >>> decimal_votes(pl.Series(["950", "1,200"]))
+    {'.': 1, ',': 0}
+    """
+    fits_point = bare.str.contains(_NUMBER["."])
+    fits_comma = bare.str.contains(_NUMBER[","])
+    votes = {
+        ".": int((fits_point & ~fits_comma).sum()),
+        ",": int((fits_comma & ~fits_point).sum()),
+    }
+    if not any(votes.values()) and bare.str.contains(_UNDER_A_THOUSAND).any():
         # A column that writes 950 with no decimals does not write 1.2 as 1.200.
-        for mark, other in (".,", ",."):
-            votes[mark] = int(bare.str.contains(rf"^-?\d+[{other}]\d\d0$").sum())
+        for decimal, pattern in _ROUND_THOUSANDS.items():
+            votes[decimal] = int(bare.str.contains(pattern).sum())
     return votes
 
 
 def numbers_among(words: Sequence[str]) -> list[float]:
+    """The values of those words that are numbers.
+
+    >>> numbers_among(["ask", "-200", "1,5"])
+    [-200.0, 1.5]
+    """
     text = to_category(pl.Series(words, dtype=pl.String))
     return text.cast(pl.Float64, strict=False).drop_nulls().to_list()
 
@@ -98,26 +164,31 @@ def without(column: pl.Series, words: Sequence[str]) -> pl.Series:
     [None, None, '7']
     """
     if column.dtype.is_float():
-        found = column.is_in(pl.Series(numbers_among(words), dtype=column.dtype).implode())
+        numbers = pl.Series(numbers_among(words), dtype=column.dtype)
+        unwanted = column.is_in(numbers.implode())
     else:
-        found = to_category(column).is_in(to_category(pl.Series(words)).implode())
-    return column.to_frame().select(pl.when(~found).then(pl.first())).to_series()
+        categories = to_category(pl.Series(words))
+        unwanted = to_category(column).is_in(categories.implode())
+    return column.to_frame().select(pl.when(~unwanted).then(pl.first())).to_series()
 
 
 def to_text(column: pl.Series) -> pl.Series:
-    return column.dt.to_string("iso") if column.dtype == pl.Duration else column.cast(pl.String)
+    """A column of any plain type as text. A duration is spelt as in ISO 8601: PT1H30M."""
+    if column.dtype == pl.Duration:
+        return column.dt.to_string("iso")
+    return column.cast(pl.String)
 
 
 def to_category(column: pl.Series) -> pl.Series:
     """One spelling for each category, whatever the column's type.
 
-    >>> to_category(pl.Series(["7", "7.0", "007", " Near  Bay", "n/a"])).to_list()
-    ['7', '7', '7', 'near bay', None]
+    >>> to_category(pl.Series(["7", "7.0", "007", "07,50", " Near  Bay", "n/a"])).to_list()
+    ['7', '7', '7', '7.5', 'near bay', None]
     """
     return (
         clean(to_text(column))
-        .str.replace(r"^(\d{4}-\d\d-\d\d)[ t]00:00:00(?:\.0+)?$", "${1}")
-        .str.replace(r"^\+?(-?)0*(\d+)[.,]0*$", "${1}${2}")
-        .str.replace(r"^\+?(-?)0*(\d+)[.,](\d*[1-9])0*$", "${1}${2}.${3}")
-        .str.replace(r"^\+?(-?)0*(\d+)$", "${1}${2}")
+        .str.replace(_DATE_AT_MIDNIGHT, "${1}")
+        .str.replace(_ZERO_DECIMALS, "${1}${2}")
+        .str.replace(_OTHER_DECIMALS, "${1}${2}.${3}")
+        .str.replace(_WHOLE_NUMBER, "${1}${2}")
     )

@@ -1,43 +1,96 @@
-"""Dates, however they are spelt, as days since 1970 in UTC."""
+"""Dates, however they are spelt, as days since 1970 in UTC. The patterns match clean cells."""
 
 import polars as pl
 
-_TIME = (
-    r"(?:(?:t|,? )(?<hour>\d{1,2})(?::(?<minute>\d\d)(?::(?<second>\d\d(?:[.,]\d+)?))?"
-    r"|(?<minute2>\d\d)(?<second2>\d\d)?) ?(?<half>[ap]m)?"
-    r" ?(?:z|utc|gmt)?(?:(?<sign>[+-])(?<zone>\d\d):?(?<zone2>\d\d)?)?)?"
-)
+SECONDS_PER_DAY = 86_400
+_MILLISECONDS_PER_DAY = 1000 * SECONDS_PER_DAY
+_MICROSECONDS_PER_DAY = 1_000_000 * SECONDS_PER_DAY
+# The number that a spreadsheet gives to 1 January 1970.
+_SERIAL_OF_1970 = 25_569
+# As in POSIX, the years 00 to 68 are 2000 to 2068, and 69 to 99 are 1969 to 1999.
+_CENTURY_PIVOT = 69
+
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_NAME = rf"(?<month>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_MONTH_NUMBERS = {name: str(number) for number, name in enumerate(_MONTHS, 1)}
+
+# The time of day that may follow any date: "t13:30:00z", ", 1:30 pm", " 133000+02:00".
+_HOUR = r"(?:t|,? )(?<hour>\d{1,2})"
+_WITH_COLONS = r":(?<minute>\d\d)(?::(?<second>\d\d(?:[.,]\d+)?))?"  # :30, :30:00.5
+_COMPACT = r"(?<compact_minute>\d\d)(?<compact_second>\d\d)?"  # 30, 3000
+_AM_PM = r" ?(?<am_pm>[ap]m)?"
+_OFFSET = r"(?<offset_sign>[+-])(?<offset_hours>\d\d):?(?<offset_minutes>\d\d)?"  # +02, -0530
+_ZONE = rf" ?(?:z|utc|gmt)?(?:{_OFFSET})?"
+_TIME = rf"(?:{_HOUR}(?:{_WITH_COLONS}|{_COMPACT}){_AM_PM}{_ZONE})?"
+
+_YEAR = r"(?<year>\d{4}|\d\d)"
+_FULL_YEAR = r"(?<year>\d{4})"
+_RECENT_YEAR = r"(?<year>(?:19|20)\d\d)"  # where any other run of digits could pass for a date
+_MONTH = r"(?<month>\d\d?)"
+_MONTH_NAME = rf"(?<month>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"  # jan, sept., january
+_DAY = r"(?<day>\d\d?)"
+_ORDINAL_DAY = rf"{_DAY}(?:st|nd|rd|th)?"
+_NO_DAY = r"(?<day>)"  # every pattern must have the same groups
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-_YEAR, _DAY = r"(?<year>\d{4}|\d\d)", r"(?<day>\d\d?)(?:st|nd|rd|th)?"
-_EITHER_ORDER = rf"^(?<day>\d\d?)[-/.] ?(?<month>\d\d?)[-/.] ?{_YEAR}{_TIME}$"
-_ONE_ORDER = [
-    rf"^(?<year>\d{{4}})[-/.](?<month>\d\d?)[-/.](?<day>\d\d?){_TIME}$",
-    rf"^(?<year>(?:19|20)\d\d)(?<month>\d\d)(?<day>\d\d){_TIME}$",
-    rf"^(?<year>(?:19|20)\d\d)[-/]?(?<month>0[1-9]|1[0-2])(?<day>){_TIME}$",
-    rf"^{_WEEKDAY}{_DAY}\.?[- /]?{_NAME},?[- /]?{_YEAR}{_TIME}$",
-    rf"^{_WEEKDAY}{_NAME} {_DAY},? {_YEAR}{_TIME}$",
-    rf"^{_NAME}[- ](?<year>\d{{4}})(?<day>){_TIME}$",
+
+
+def _whole_cell(date: str) -> str:
+    """The pattern of a cell that holds this date, and perhaps a time."""
+    return rf"^{date}{_TIME}$"
+
+
+# 03/01/2024. Its groups are named as if the day came first.
+_AMBIGUOUS = _whole_cell(rf"{_DAY}[-/.] ?{_MONTH}[-/.] ?{_YEAR}")
+_UNAMBIGUOUS = [
+    _whole_cell(rf"{_FULL_YEAR}[-/.]{_MONTH}[-/.]{_DAY}"),  # 2024-01-03
+    _whole_cell(rf"{_RECENT_YEAR}(?<month>\d\d)(?<day>\d\d)"),  # 20240103
+    _whole_cell(rf"{_RECENT_YEAR}[-/]?(?<month>0[1-9]|1[0-2]){_NO_DAY}"),  # 2024-01
+    _whole_cell(rf"{_WEEKDAY}{_ORDINAL_DAY}\.?[- /]?{_MONTH_NAME},?[- /]?{_YEAR}"),  # 3 jan 24
+    _whole_cell(rf"{_WEEKDAY}{_MONTH_NAME} {_ORDINAL_DAY},? {_YEAR}"),  # wed, jan 3rd, 2024
+    _whole_cell(rf"{_MONTH_NAME}[- ]{_FULL_YEAR}{_NO_DAY}"),  # jan 2024
 ]
+_DOTTED_DATE = r"^\d\d?\. ?\d\d?\."  # the start of 03.01.2024
+_ENDS_IN_ZONE = r"(?i)\d:\d\d\S* ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$"  # 13:30:00Z, 15:30 +02:00
+
+_SPREADSHEET_SERIAL = r"^([1-9]\d{4}(?:[.,]\d+)?)$"  # 45294.5, in days
+_EPOCH_MILLISECONDS = r"^(\d{12,13})(?:\.0)?$"  # 1704240000000
+
+_DATE_RANGE = r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$"  # 2024-01-29/2024-02-04, a week in pandas
+_QUARTER_THEN_YEAR = r"^q([1-4])[-/ ]?(\d{4})$"  # q1 2024
+_ISO_WEEK = r"^(\d{4})-?w(\d\d)$"  # 2024-w05
+_FIRST_MONTH_OF_QUARTER = {1: 1, 2: 4, 3: 7, 4: 10}
+
+# Cheap tests, which spare most columns the patterns above.
+_COULD_BE_DATE = r"\d[-/. a-z].*\d|[a-z].*\d{4}|\d{6}"
+_COULD_BE_PERIOD = r"[qw]\d|\d/\d{4}-"
 
 
 def is_date(text: pl.Series) -> pl.Series:
-    """Whether each clean cell is a date, in either order of day and month; null if missing."""
-    if not text.str.contains(r"\d[-/. a-z].*\d|[a-z].*\d{4}|\d{6}").any():
-        return text.str.len_bytes() < 0
-    found = to_days(text, True).is_not_null() | to_days(text, False).is_not_null()
-    return found.set(text.is_null(), None)
+    """Whether each clean cell is a date, in either order of day and month; null if missing.
+
+    >>> is_date(pl.Series(["01/13/2024", "q1 2024", "13/13/2024", None])).to_list()
+    [True, True, False, None]
+    """
+    if not text.str.contains(_COULD_BE_DATE).any():
+        return text.str.len_bytes() < 0  # false throughout, with the nulls kept
+    with_day_first = to_days(text, day_first=True).is_not_null()
+    with_month_first = to_days(text, day_first=False).is_not_null()
+    return (with_day_first | with_month_first).set(text.is_null(), None)
 
 
 def shows_day_first(text: pl.Series) -> bool | None:
-    """The order that most of the telling cells have: 13/01/2024 tells, 03/01/2024 does not."""
-    parts = text.str.extract_groups(_EITHER_ORDER).struct.unnest()
-    day, month = (int((parts[name].cast(pl.Int32) > 12).sum()) for name in ("day", "month"))
-    if day or month:
-        return day >= month
-    # No country puts the month first between dots.
-    return True if text.str.contains(r"^\d\d?\. ?\d\d?\.").any() else None
+    """Whether most of the unambiguous cells have the day first, or None if there are none.
+
+    >>> [shows_day_first(pl.Series([cell])) for cell in ("13/01/24", "01/13/24", "03/01/24")]
+    [True, False, None]
+    """
+    parts = text.str.extract_groups(_AMBIGUOUS).struct.unnest()
+    day_first = int((parts["day"].cast(pl.Int32) > len(_MONTHS)).sum())
+    month_first = int((parts["month"].cast(pl.Int32) > len(_MONTHS)).sum())
+    if day_first or month_first:
+        return day_first >= month_first
+    if text.str.contains(_DOTTED_DATE).any():  # no country puts the month first between dots
+        return True
+    return None
 
 
 def to_days(text: pl.Series, day_first: bool) -> pl.Series:
@@ -46,13 +99,17 @@ def to_days(text: pl.Series, day_first: bool) -> pl.Series:
     >>> to_days(pl.Series(["2 jan 1970 6:00 pm", "03/01/1970", "31/02/1970"]), True).to_list()
     [1.75, 2.0, None]
     """
-    days, text = pl.Series([None] * len(text), dtype=pl.Float64), _period_starts(text)
-    for pattern in (*_ONE_ORDER, _EITHER_ORDER):
-        if days.null_count() > text.null_count() and text.str.contains(pattern).any():
-            parts = text.str.extract_groups(pattern).struct.unnest()
-            if pattern is _EITHER_ORDER and not day_first:
-                parts = parts.rename({"day": "month", "month": "day"})
-            days = days.fill_null(parts.select(_days()).to_series())
+    text = _period_starts(text)
+    days = pl.Series([None] * len(text), dtype=pl.Float64)
+    for pattern in (*_UNAMBIGUOUS, _AMBIGUOUS):
+        if days.null_count() == text.null_count():  # every cell has been read
+            break
+        if not text.str.contains(pattern).any():
+            continue
+        parts = text.str.extract_groups(pattern).struct.unnest()
+        if pattern == _AMBIGUOUS and not day_first:
+            parts = parts.rename({"day": "month", "month": "day"})
+        days = days.fill_null(parts.select(_days()).to_series())
     return days
 
 
@@ -62,52 +119,81 @@ def from_serial(text: pl.Series) -> pl.Series:
     >>> from_serial(pl.Series(["25570.5", "864000000000", "2024"])).to_list()
     [1.5, 10000.0, None]
     """
-    serial, stamp = (
-        text.str.extract(pattern).str.replace(",", ".").cast(pl.Float64)
-        for pattern in (r"^([1-9]\d{4}(?:[.,]\d+)?)$", r"^(\d{12,13})(?:\.0)?$")
-    )
-    return (serial - 25_569).fill_null(stamp / 86_400_000)
 
+    def numbers(pattern: str) -> pl.Series:
+        return text.str.extract(pattern).str.replace(",", ".").cast(pl.Float64)
 
-def zone_of(column: pl.Series) -> str:
-    """The zone of a column of times: its own, UTC if its text gives offsets, or none."""
-    if column.dtype == pl.String:
-        return "UTC" * bool(
-            column.str.contains(r"(?i)\d:\d\d\S* ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$").any()
-        )
-    return getattr(column.dtype, "time_zone", None) or ""
+    from_spreadsheet = numbers(_SPREADSHEET_SERIAL) - _SERIAL_OF_1970
+    from_pandas = numbers(_EPOCH_MILLISECONDS) / _MILLISECONDS_PER_DAY
+    return from_spreadsheet.fill_null(from_pandas)
 
 
 def from_temporal(column: pl.Series) -> pl.Series:
     """A column of dates or datetimes as days."""
-    micros = column.dt.epoch("us")
-    return micros // 86_400_000_000 + (micros % 86_400_000_000) / 1e6 / 86_400
+    microseconds = column.dt.epoch("us")
+    whole_days = microseconds // _MICROSECONDS_PER_DAY
+    seconds = (microseconds % _MICROSECONDS_PER_DAY) / 1e6
+    return whole_days + seconds / SECONDS_PER_DAY
+
+
+def zone_of(column: pl.Series) -> str:
+    """The zone of a column of times: that of its type, UTC if its text gives offsets, or "".
+
+    >>> zone_of(pl.Series(["2024-01-03 15:30+02:00"])), zone_of(pl.Series(["2024-01-03 15:30"]))
+    ('UTC', '')
+    """
+    if column.dtype == pl.String:
+        return "UTC" if column.str.contains(_ENDS_IN_ZONE).any() else ""
+    return getattr(column.dtype, "time_zone", None) or ""
+
+
+def hour_of_day(hour: pl.Expr, is_pm: pl.Expr) -> pl.Expr:
+    """The hour on a 24-hour clock. `is_pm` is null where a cell says neither am nor pm."""
+    since_midnight = hour % 12 + pl.when(is_pm).then(12).otherwise(0)
+    return pl.when(is_pm.is_null()).then(hour).otherwise(since_midnight)
 
 
 def _period_starts(text: pl.Series) -> pl.Series:
-    """The first day in place of each quarter and week: 2024q1, 2024-w05, 2024-01-29/2024-02-04."""
-    if not text.str.contains(r"[qw]\d|\d/\d{4}-").any():
+    """The first day in place of each quarter and week.
+
+    >>> _period_starts(pl.Series(["2024q2", "2024-w05", "2024-01-29/2024-02-04"])).to_list()
+    ['2024-4-1', '2024-01-29', '2024-01-29']
+    """
+    if not text.str.contains(_COULD_BE_PERIOD).any():
         return text
-    text = text.str.replace(r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", "${1}")
-    text = text.str.replace(r"^q([1-4])[-/ ]?(\d{4})$", "${2}q${1}")
-    for quarter in range(4):
-        text = text.str.replace(rf"^(\d{{4}})[-/ ]?q{quarter + 1}$", f"${{1}}-{3 * quarter + 1}-1")
-    weeks = text.str.replace(r"^(\d{4})-?w(\d\d)$", "${1}-W${2}-1")
-    return weeks.str.to_date("%G-W%V-%u", strict=False).cast(pl.String).fill_null(text)
+    text = text.str.replace(_DATE_RANGE, "${1}")
+    text = text.str.replace(_QUARTER_THEN_YEAR, "${2}q${1}")
+    for quarter, month in _FIRST_MONTH_OF_QUARTER.items():
+        year_then_quarter = rf"^(\d{{4}})[-/ ]?q{quarter}$"
+        text = text.str.replace(year_then_quarter, f"${{1}}-{month}-1")
+    mondays = text.str.replace(_ISO_WEEK, "${1}-W${2}-1").str.to_date("%G-W%V-%u", strict=False)
+    return mondays.cast(pl.String).fill_null(text)
 
 
 def _days() -> pl.Expr:
-    def number(*names: str) -> pl.Expr:
-        text = pl.coalesce(names).str.replace(",", ".", literal=True)
-        return text.cast(pl.Float64, strict=False).fill_null(0)
+    """Days since 1970 in UTC, from a frame that has a column for each group of a date's pattern."""
+    hour = hour_of_day(_number("hour"), pl.col("am_pm") == "pm")
+    offset_sign = pl.when(offset_sign="-").then(-1).otherwise(1)
+    offset = (60 * _number("offset_hours") + _number("offset_minutes")) * offset_sign
+    minutes = 60 * hour + _number("minute", "compact_minute") - offset
+    seconds = 60 * minutes + _number("second", "compact_second")
+    # An offset can move a time into the day before or after.
+    whole_days = _calendar_day() + seconds // SECONDS_PER_DAY
+    fraction = seconds % SECONDS_PER_DAY / SECONDS_PER_DAY
+    return pl.when(hour <= 24).then(whole_days + fraction)
 
+
+def _calendar_day() -> pl.Expr:
+    """The groups year, month and day as days since 1970, or null if there is no such date."""
     year = pl.col("year").cast(pl.Int32)
-    year = year + pl.when(year < 69).then(2000).when(year < 100).then(1900).otherwise(0)
-    month = pl.col("month").replace({name: str(i + 1) for i, name in enumerate(_MONTHS)})
-    date = pl.format("{}-{}-{}", year, month, pl.col("day").replace("", "1"))
-    hour, half = number("hour"), pl.col("half")
-    hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "pm"))
-    zone = (60 * number("zone") + number("zone2")) * pl.when(sign="-").then(-1).otherwise(1)
-    seconds = 60 * (60 * hour + number("minute", "minute2") - zone) + number("second", "second2")
-    day = date.str.to_date("%Y-%m-%d", strict=False).cast(pl.Int64)
-    return pl.when(hour <= 24).then(day + seconds // 86_400 + seconds % 86_400 / 86_400)
+    century = pl.when(year < _CENTURY_PIVOT).then(2000).when(year < 100).then(1900).otherwise(0)
+    month = pl.col("month").replace(_MONTH_NUMBERS)
+    day = pl.col("day").replace("", "1")
+    date = pl.format("{}-{}-{}", year + century, month, day)
+    return date.str.to_date("%Y-%m-%d", strict=False).cast(pl.Int64)
+
+
+def _number(*groups: str) -> pl.Expr:
+    """The number in the first of these groups that matched, or 0."""
+    text = pl.coalesce(groups).str.replace(",", ".", literal=True)
+    return text.cast(pl.Float64, strict=False).fill_null(0)

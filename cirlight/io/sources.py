@@ -3,77 +3,111 @@
 import os
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
 from cirlight.common.files import files_of
 from cirlight.errors import InputError
 from cirlight.io.dialect import Dialect
-from cirlight.io.formats import arff, arrow, records
-from cirlight.io.formats.decoding import FORMATS, TextFile
+from cirlight.io.formats import FORMATS, arff, arrow, json_records
+from cirlight.io.formats.decoding import BYTE_ORDER_MARK, TextFile
 from cirlight.io.formats.delimited import Delimited
 from cirlight.io.formats.frames import to_frame
-from cirlight.io.formats.parts import joined_table
-from cirlight.io.formats.rows import written_table
+from cirlight.io.formats.multifile import joined_table
+from cirlight.io.formats.text_rows import text_table
 from cirlight.io.formats.workbook import Sheet, is_workbook
-from cirlight.io.table import Table, block_rows, typed_table
+from cirlight.io.table import Table, TableLike, block_rows, typed_table
 
-_OLD = {
+# A binary format is known by this many first bytes, and a text format by this many characters.
+_SIGNATURE_BYTES = 8
+_OPENING_CHARACTERS = 2**18
+# How the formats that are not read begin, and what to tell the user.
+_UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or locked workbook. Save it as plain .xlsx or CSV",
     b"FEA1": "in Feather's first format. Save it again with today's pandas, or as Parquet",
 }
 
 
 def open_table(
-    source: Any,
+    source: Table | str | os.PathLike | TableLike,
     dialect: Dialect | None = None,
     names: Collection[str] = (),
     words: Collection[str] = (),
 ) -> Table:
     """A table from a file, a folder, a pattern, or anything in memory that holds rows.
 
-    `names` and `words` are column names and categories to expect, if any are known.
+    Args:
+        source: Where the rows are.
+        dialect: What the user says about how they are written.
+        names: Column names to expect, which help to find the header and the encoding.
+        words: Categories to expect, which help to find the encoding.
+
+    >>> table = open_table({"area": [80, 95], "town": "York"})
+    >>> table.columns, table.whole().frame.rows()
+    (['area', 'town'], [(80, 'York'), (95, 'York')])
     """
     if isinstance(source, Table):
         return source
-    settled = dialect or Dialect()
+    dialect = dialect or Dialect()
     if not isinstance(source, str | os.PathLike):
-        frame, named, categorical = to_frame(source, names)
-
-        def frames() -> Iterator[pl.DataFrame]:
-            return frame.iter_slices(block_rows(frame.width)) if len(frame) else iter([frame])
-
-        table = typed_table("the table", frame.columns, frames, len(frame), settled, categorical)
-        return replace(table, named=table.named and named)
+        return _open_in_memory(source, dialect, names)
     path = Path(source).expanduser()
     if path.is_file():
-        return _file(path, settled, names, words)
-    if not (files := [file for file in files_of(path) if file.is_file()]):
-        problem = "is not a regular file" if path.exists() else "does not exist"
-        problem = "holds no files" if path.is_dir() else problem
-        raise InputError(f"{path} {problem}. Give the path of a table in {FORMATS}.")
-    return joined_table(path, files, lambda file: _file(file, settled, names, words))
+        return _open_file(path, dialect, names, words)
+    files = [file for file in files_of(path) if file.is_file()]
+    if not files:
+        raise InputError(f"{path} {_why_no_files(path)}. Give the path of a table in {FORMATS}.")
+    return joined_table(path, files, partial(_open_file, dialect=dialect, names=names, words=words))
 
 
-def _file(path: Path, dialect: Dialect, names: Collection[str], words: Collection[str]) -> Table:
+def _open_in_memory(source: TableLike, dialect: Dialect, names: Collection[str]) -> Table:
+    frame, named, categorical = to_frame(source, names)
+
+    def frames() -> Iterator[pl.DataFrame]:
+        if len(frame) == 0:  # it has no slices, but its columns still count
+            return iter([frame])
+        return frame.iter_slices(block_rows(frame.width))
+
+    table = typed_table("the table", frame.columns, frames, len(frame), dialect, categorical)
+    return table if named else replace(table, named=False)
+
+
+def _open_file(
+    path: Path, dialect: Dialect, names: Collection[str], words: Collection[str]
+) -> Table:
     with path.open("rb") as raw:
-        start = raw.read(8)
-    if (magic := start[:4]) == b"PAR1":
+        start = raw.read(_SIGNATURE_BYTES)
+    if start.startswith(arrow.PARQUET_SIGNATURE):
         return arrow.parquet_table(path, dialect)
-    if start == b"ARROW1\0\0" or (magic == arrow.STREAM and len(start) == 8):
-        return arrow.arrow_table(path, magic, dialect)
-    if magic in _OLD:
-        raise InputError(f"{path} is {_OLD[magic]}.")
+    if start == arrow.FEATHER_SIGNATURE:
+        return arrow.arrow_table(path, dialect, is_stream=False)
+    if start.startswith(arrow.STREAM_SIGNATURE) and len(start) == _SIGNATURE_BYTES:
+        return arrow.arrow_table(path, dialect, is_stream=True)
+    for signature, problem in _UNSUPPORTED.items():
+        if start.startswith(signature):
+            raise InputError(f"{path} is {problem}.")
     if is_workbook(path):
-        return written_table(path, Sheet(path, dialect.sheet), dialect, names, "row")
-    file = TextFile(path, dialect.encoding, [*names, *words])
+        return text_table(path, Sheet(path, dialect.sheet), dialect, names, unit="row")
+    return _open_text(TextFile(path, dialect.encoding, [*names, *words]), dialect, names)
+
+
+def _open_text(file: TextFile, dialect: Dialect, names: Collection[str]) -> Table:
     with file.open() as stream:
-        opening = stream.read(2**18).removeprefix("\ufeff")
-    if dialect.separator is None and records.is_json(opening):
-        return records.json_table(file, dialect)
+        opening = stream.read(_OPENING_CHARACTERS).removeprefix(BYTE_ORDER_MARK)
+    if dialect.separator is None and json_records.is_json(opening):
+        return json_records.json_table(file, dialect)
     if arff.is_arff(opening):
         return arff.arff_table(file, dialect)
-    text = Delimited(file, dialect.separator, names)
-    return written_table(path, text, replace(dialect, separator=text.separator), names, "line")
+    delimited = Delimited(file, dialect.separator, names)
+    dialect = replace(dialect, separator=delimited.separator)
+    return text_table(file.path, delimited, dialect, names, unit="line")
+
+
+def _why_no_files(path: Path) -> str:
+    if path.is_dir():
+        return "holds no files"
+    if path.exists():
+        return "is not a regular file"
+    return "does not exist"

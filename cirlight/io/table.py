@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import polars as pl
 
@@ -16,7 +16,16 @@ from cirlight.io.cells import name_key, to_text
 from cirlight.io.dialect import Dialect
 from cirlight.io.periods import without_extensions
 
+# Anything in memory that holds rows: a frame of polars, pandas or Dask, an Arrow table, a dict of
+# columns, one record or a list of them, an array, a tensor or a sparse matrix. Most of those
+# libraries are optional, so `formats.frames.to_frame` knows them by their attributes.
+TableLike: TypeAlias = Any
+
+# A block has about this many cells, which bounds its memory, but never fewer than this many rows.
 BLOCK_CELLS = 2**20
+_LEAST_BLOCK_ROWS = 1024
+# A message shows this much of a cell.
+_SHOWN_CHARACTERS = 60
 
 
 class Block(NamedTuple):
@@ -30,7 +39,8 @@ class Block(NamedTuple):
         return self.frame.get_column(column).alias("")
 
     def texts(self) -> list[pl.Series]:
-        return [self.cells(name) for name, kind in self.frame.schema.items() if kind == pl.String]
+        """The columns that hold text."""
+        return [self.cells(name) for name, dtype in self.frame.schema.items() if dtype == pl.String]
 
 
 @dataclass(frozen=True)
@@ -41,10 +51,10 @@ class Table:
         name: What messages call it.
         columns: Distinct names; positions from 0 if the source has none.
         named: Whether the source names its columns.
-        blocks: Reads the rows.
+        blocks: Reads the rows, from the start at each call.
         length: About how many rows there are.
         dialect: How it is written.
-        unit: What `Block.lines` counts.
+        unit: What `Block.lines` counts: "line", "row" or "record".
         categorical: The columns that the source declares to be categorical.
     """
 
@@ -63,12 +73,14 @@ class Table:
         blocks = list(self.blocks())
         if not any(len(block.lines) for block in blocks):
             raise InputError(f"{self.name} has no rows. Give a table with rows of data.")
-        frames, lines = zip(*blocks, strict=True)
-        return Block(_stacked(frames), pl.concat(lines))
+        frame = _stacked([block.frame for block in blocks])
+        lines = pl.concat([block.lines for block in blocks])
+        return Block(frame, lines)
 
     def find(self, name: str | int) -> str | None:
         """The column of this name, whatever its case and spacing."""
-        if (name := str(name)) in self._names:
+        name = str(name)
+        if name in self._names:
             return name
         matches = self._by_key.get(name_key(name), [])
         if len(matches) > 1:
@@ -79,10 +91,12 @@ class Table:
         return matches[0] if matches else None
 
     def require(self, name: str | int, role: str) -> str:
-        """The column that a setting names. A negative number counts from the end."""
-        if (found := self.find(name)) is not None:
-            return found
-        if str(name) in map(str, range(-len(self.columns), 0)):
+        """The column that a setting names for `role`. A negative number counts from the end."""
+        column = self.find(name)
+        if column is not None:
+            return column
+        positions_from_end = map(str, range(-len(self.columns), 0))
+        if str(name) in positions_from_end:
             return self.columns[int(name)]
         raise InputError(f"{self.name} has no column {str(name)!r} for {role}. {self.hint(name)}")
 
@@ -93,18 +107,22 @@ class Table:
                 f"It seems to have no header, so its columns are 0 to {len(self.columns) - 1}. "
                 "Set --data.header true if it has one, or --data.header false to go by position."
             )
-        if all(map(self.find, str(name).split(","))):
-            several = quoted(f"[{name}]") if on_command_line() else str(name).split(",")
+        parts = str(name).split(",")
+        if all(self.find(part) for part in parts):
+            several = quoted(f"[{name}]") if on_command_line() else parts
             return f"For several columns, write {several}."
-        free = self._by_key.keys() - set(map(name_key, taken))
-        if near := difflib.get_close_matches(name_key(str(name)), sorted(free), 1):
-            return f"Did you mean {self._by_key[near[0]][0]!r}?"
+        free_keys = self._by_key.keys() - set(map(name_key, taken))
+        close_keys = difflib.get_close_matches(name_key(str(name)), sorted(free_keys), n=1)
+        if close_keys:
+            spellings = self._by_key[close_keys[0]]
+            return f"Did you mean {spellings[0]!r}?"
         return f"Its columns are {listed(self.columns)}."
 
     def locate(self, block: Block, column: str, row: int) -> str:
         """The start of a message about one cell."""
-        value = str(block.cells(column)[row])
-        shown = value if len(value) <= 60 else value[:60] + "…"
+        shown = str(block.cells(column)[row])
+        if len(shown) > _SHOWN_CHARACTERS:
+            shown = shown[:_SHOWN_CHARACTERS] + "…"
         return f"{self.name}, {self.unit} {block.lines[row]}, column {column!r}: {shown!r}"
 
     @cached_property
@@ -113,6 +131,7 @@ class Table:
 
     @cached_property
     def _by_key(self) -> dict[str, list[str]]:
+        """The columns that share each `name_key`."""
         keys: dict[str, list[str]] = {}
         for column in self.columns:
             keys.setdefault(name_key(column), []).append(column)
@@ -120,7 +139,13 @@ class Table:
 
 
 def block_rows(columns: int) -> int:
-    return max(1024, BLOCK_CELLS // max(1, columns))
+    """How many rows of this width make a block."""
+    return max(_LEAST_BLOCK_ROWS, BLOCK_CELLS // max(1, columns))
+
+
+def row_numbers(first: int, count: int) -> pl.Series:
+    """The `lines` of `count` rows that follow one another."""
+    return pl.int_range(first, first + count, eager=True)
 
 
 def typed_table(
@@ -132,54 +157,82 @@ def typed_table(
     categorical: Collection[str] = (),
     unit: str = "row",
 ) -> Table:
-    """A table whose columns have types of their own."""
+    """A table whose source gives the types of its columns. Its rows are numbered from 1."""
     limits.check_columns(name, len(columns))
 
     def blocks() -> Iterator[Block]:
         first = 1
         for frame in frames():
-            yield Block(
-                without_extensions(frame), pl.int_range(first, first + len(frame), eager=True)
-            )
+            yield Block(without_extensions(frame), row_numbers(first, len(frame)))
             first += len(frame)
 
     return Table(
-        name, columns, dialect.header is not False, blocks, length, dialect, unit, categorical
+        name=name,
+        columns=columns,
+        named=dialect.header is not False,
+        blocks=blocks,
+        length=length,
+        dialect=dialect,
+        unit=unit,
+        categorical=categorical,
     )
 
 
+def distinct(names: Sequence[str]) -> list[str]:
+    """Names that differ. As in pandas, a second "a" becomes "a.1", and an empty name gets one.
+
+    >>> distinct([" area ", "", "price"])
+    ['area', 'Unnamed: 1', 'price']
+    """
+    stripped = [name.strip() for name in names]
+    repeated = [name for name, count in Counter(stripped).items() if name and count > 1]
+    if repeated:
+        warn(f"Several columns are named {listed(repeated)}: only their order tells them apart.")
+    uses: dict[str, int] = {}
+    columns = []
+    for position, name in enumerate(stripped):
+        base = name or f"Unnamed: {position}"
+        column = base
+        while column in uses:
+            column = f"{base}.{uses[base]}"
+            uses[base] += 1
+        uses[column] = 1
+        columns.append(column)
+    return columns
+
+
 def _stacked(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    """A column whose type differs between blocks becomes numbers if it can, and else text."""
+    """One frame below the other, though a column's type may differ between them."""
     if all(frame.schema == frames[0].schema for frame in frames):
         return pl.concat(frames)
     columns = {}
     for name in frames[0].columns:
         parts = [frame.get_column(name) for frame in frames]
-        kinds = {part.dtype for part in parts if part.count()} or {pl.Null()}
-        if len(kinds) > 1 and all(kind.is_numeric() or kind == pl.Boolean for kind in kinds):
-            kinds = {pl.Float64()}
-        elif len(kinds) > 1:
-            kinds = {next((kind for kind in kinds if kind.is_nested()), pl.String())}
-        columns[name] = pl.concat(_as_type(part, *kinds) for part in parts)
+        dtype = _common_type(parts)
+        columns[name] = pl.concat(_as_type(part, dtype) for part in parts)
     return pl.DataFrame(columns)
 
 
-def _as_type(part: pl.Series, kind: pl.DataType) -> pl.Series:
-    if part.dtype != kind and (kind.is_nested() or not part.count()):
-        return pl.Series(part.name, [None] * len(part), kind)
-    return to_text(part) if kind == pl.String else part.cast(kind)
+def _common_type(parts: Sequence[pl.Series]) -> pl.DataType:
+    """The type of the parts that hold anything. If they differ: numbers if all can be, or text.
+
+    A nested type wins over text, so that the column is still refused if it is needed.
+    """
+    dtypes = {part.dtype for part in parts if part.count()}
+    if not dtypes:
+        return pl.Null()
+    if len(dtypes) == 1:
+        return dtypes.pop()
+    if all(dtype.is_numeric() or dtype == pl.Boolean for dtype in dtypes):
+        return pl.Float64()
+    nested = [dtype for dtype in dtypes if dtype.is_nested()]
+    return nested[0] if nested else pl.String()
 
 
-def distinct(names: Sequence[str]) -> list[str]:
-    """Names that differ. An empty one is spelt as pandas does, and a repeat gains a number."""
-    seen: Counter[str] = Counter()
-    columns = []
-    if twice := [name for name, n in Counter(map(str.strip, names)).items() if name and n > 1]:
-        warn(f"Several columns are named {listed(twice)}: only their order tells them apart.")
-    for i, name in enumerate(names):
-        name = base = name.strip() or f"Unnamed: {i}"
-        while seen[name]:
-            name, seen[base] = f"{base}.{seen[base]}", seen[base] + 1
-        seen[name] += 1
-        columns.append(name)
-    return columns
+def _as_type(part: pl.Series, dtype: pl.DataType) -> pl.Series:
+    """The part in this type: all null if it holds nothing, or cannot take a nested type."""
+    if part.dtype != dtype and (dtype.is_nested() or not part.count()):
+        return pl.Series(part.name, [None] * len(part), dtype)
+    if dtype == pl.String:
+        return to_text(part)
+    return part.cast(dtype)

@@ -6,6 +6,7 @@ SciPy's reader refuses text columns, and holds the whole file.
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import polars as pl
 
@@ -13,61 +14,114 @@ from cirlight.common import limits
 from cirlight.errors import InputError
 from cirlight.io.dialect import Dialect
 from cirlight.io.formats.decoding import TextFile
-from cirlight.io.formats.rows import to_block
-from cirlight.io.table import Block, Table, distinct
+from cirlight.io.formats.text_rows import to_block
+from cirlight.io.table import Block, Table, distinct, row_numbers
 
-_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_COMMENTS = r"(?:\s*%[^\n]*\n)*"
+_OPENING = re.compile(rf"{_COMMENTS}\s*@relation\b", re.IGNORECASE)
+_SINGLE_QUOTED = r"'(?:[^'\\]|\\.)*'"  # 'it\'s'
+_DOUBLE_QUOTED = r'"(?:[^"\\]|\\.)*"'
+_QUOTED = rf"{_SINGLE_QUOTED}|{_DOUBLE_QUOTED}"
+# @attribute 'floor area' real, or @attribute zone{7,8,9}
+_ATTRIBUTE = re.compile(
+    rf"\s*@attribute\s+(?P<name>{_QUOTED}|[^\s{{]+)\s*(?P<type>.*)", re.IGNORECASE
+)
+_NOT_A_COMMENT = r"^[^%]"  # nor empty
+_CELL_AND_COMMA = rf"\s*(?:{_QUOTED})\s*,|[^,]*,"
+_IN_QUOTES = r"""^'(.*)'$|^"(.*)"$"""
+_ESCAPED = r"""\\(['"\\%])"""
+
+
+class _Header(NamedTuple):
+    """The name and the type of each column, and the number of the line after @data."""
+
+    names: list[str]
+    types: list[str]
+    first_data_line: int
+
+
+class _Lines(NamedTuple):
+    """A block of lines, and the number of the first."""
+
+    first: int
+    texts: list[str]
 
 
 def is_arff(start: str) -> bool:
-    return re.match(r"(?:\s*%[^\n]*\n)*\s*@relation\b", start, re.I) is not None
+    """Whether a file that starts with this text is ARFF."""
+    return _OPENING.match(start) is not None
 
 
 def arff_table(file: TextFile, dialect: Dialect) -> Table:
-    declared, first = _declarations(file)
-    names = distinct([name for name, _ in declared])
+    """A table of text, whose nominal columns, declared as {a, b, c}, are categorical."""
+    header = _read_header(file)
+    names = distinct(header.names)
+    declarations = zip(names, header.types, strict=True)
+    nominal = [name for name, declared in declarations if declared.startswith("{")]
 
     def blocks() -> Iterator[Block]:
-        for number, lines in _numbered(file):
-            line = pl.int_range(number, number + len(lines), eager=True)
-            rows = pl.DataFrame({"text": pl.Series(lines).str.strip_chars(), "line": line})
-            rows = rows.filter(pl.col("line") >= first, pl.col("text").str.contains("^[^%]"))
-            if len(sparse := rows.filter(pl.col("text").str.starts_with("{"))):
-                raise InputError(
-                    f"{file.path}, line {sparse['line'][0]}: sparse ARFF rows are not read. Save "
-                    "the table with every cell, or as CSV."
-                )
-            found = (pl.col("text") + ",").str.extract_all(rf"\s*(?:{_QUOTED})\s*,|[^,]*,")
-            cells = found.list.eval(_unquoted(pl.element().str.strip_suffix(",")))
+        for lines in _blocks_of_lines(file):
+            rows = _data_rows(file, lines, header.first_data_line)
             if len(rows):
-                yield to_block(rows.select("line", cells=cells), names, f"{file.path}, line")
+                yield to_block(rows, names, f"{file.path}, line")
 
-    nominal = [name for name, (_, kind) in zip(names, declared, strict=True) if kind[:1] == "{"]
-    dialect = replace(dialect, separator=",", decimal=dialect.decimal or ".")
-    return Table(str(file.path), names, True, blocks, file.length - first, dialect, "line", nominal)
+    return Table(
+        name=str(file.path),
+        columns=names,
+        named=True,
+        blocks=blocks,
+        length=file.length - header.first_data_line,
+        dialect=replace(dialect, separator=",", decimal=dialect.decimal or "."),
+        unit="line",
+        categorical=nominal,
+    )
 
 
-def _declarations(file: TextFile) -> tuple[list[tuple[str, str]], int]:
-    """Each column's name and type, and the first line of rows."""
-    declared: list[tuple[str, str]] = []
-    for first, lines in _numbered(file):
-        for number, line in enumerate(lines, first):
-            if found := re.match(rf"\s*@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.*)", line, re.I):
-                declared.append((pl.select(_unquoted(pl.lit(found[1]))).item(), found[2]))
-                limits.check_columns(str(file.path), len(declared))
-            elif declared and line.strip().lower().startswith("@data"):
-                return declared, number + 1
+def _read_header(file: TextFile) -> _Header:
+    names: list[str] = []
+    types: list[str] = []
+    for lines in _blocks_of_lines(file):
+        for number, line in enumerate(lines.texts, lines.first):
+            attribute = _ATTRIBUTE.match(line)
+            if attribute:
+                names.append(pl.select(_unquoted(pl.lit(attribute["name"]))).item())
+                types.append(attribute["type"])
+                limits.check_columns(str(file.path), len(names))
+            elif names and line.strip().lower().startswith("@data"):
+                return _Header(names, types, first_data_line=number + 1)
     raise InputError(f"{file.path} has no @attribute lines followed by @data. Export it again.")
 
 
-def _numbered(file: TextFile) -> Iterator[tuple[int, list[str]]]:
+def _data_rows(file: TextFile, lines: _Lines, first_data_line: int) -> pl.DataFrame:
+    """The rows among these lines, each with its `line` number and its list of `cells`."""
+    stripped = pl.Series(lines.texts).str.strip_chars()
+    rows = pl.DataFrame({"text": stripped, "line": row_numbers(lines.first, len(stripped))})
+    text = pl.col("text")
+    rows = rows.filter(pl.col("line") >= first_data_line, text.str.contains(_NOT_A_COMMENT))
+    sparse = rows.filter(text.str.starts_with("{"))
+    if len(sparse):
+        raise InputError(
+            f"{file.path}, line {sparse['line'][0]}: sparse ARFF rows are not read. Save "
+            "the table with every cell, or as CSV."
+        )
+    with_commas = (text + ",").str.extract_all(_CELL_AND_COMMA)
+    cells = with_commas.list.eval(_unquoted(pl.element().str.strip_suffix(",")))
+    return rows.select("line", cells=cells)
+
+
+def _blocks_of_lines(file: TextFile) -> Iterator[_Lines]:
     with file.open() as stream:
-        number = 1
-        while lines := file.lines(stream):
-            yield number, lines
-            number += len(lines)
+        first = 1
+        for texts in file.blocks_of_lines(stream):
+            yield _Lines(first, texts)
+            first += len(texts)
 
 
 def _unquoted(cell: pl.Expr) -> pl.Expr:
-    bare = cell.str.strip_chars().str.replace(r"""^'(.*)'$|^"(.*)"$""", "${1}${2}")
-    return bare.str.replace_all(r"""\\(['"\\%])""", "${1}")
+    r"""A cell without its padding, quotes and escapes.
+
+    >>> pl.select(_unquoted(pl.lit(r" 'it\'s' "))).item()
+    "it's"
+    """
+    inside = cell.str.strip_chars().str.replace(_IN_QUOTES, "${1}${2}")
+    return inside.str.replace_all(_ESCAPED, "${1}")

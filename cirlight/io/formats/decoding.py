@@ -1,7 +1,6 @@
 """From the bytes of a file, compressed or not, to its lines of text."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -11,59 +10,57 @@ import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, cast
 
 from cirlight.common import limits
-from cirlight.errors import InputError, note
+from cirlight.errors import InputError
+from cirlight.io.formats.charsets import EncodingDetector
 
+BYTE_ORDER_MARK = "\ufeff"
+# A block is this long, and then goes on to the end of its last line.
 BLOCK_CHARACTERS = 2**21
-FORMATS = "CSV, Parquet, Feather, JSON Lines, ARFF or .xlsx"
-# In a tie, the earlier code page wins.
-CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 932, 936, 949)]
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_BLOCK_BYTES = 2**22
+_MOST_BYTES_PER_CHARACTER = 4
 
-
-def _zstd(raw: IO[bytes]) -> IO[bytes]:
-    import pyarrow as pa
-
-    return io.BufferedReader(pa.CompressedInputStream(raw, "zstd"))
-
-
-_PACKERS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    **{b"BZh%d1AY&" % level: bz2.open for level in range(1, 10)},
-    b"\xfd7zXZ": lzma.open,
-    b"\x28\xb5\x2f\xfd": _zstd,
-}
+# The first bytes of each kind of compressed file.
+_ZIP = b"PK\x03\x04"
+_GZIP = b"\x1f\x8b"
+_BZIP2 = re.compile(rb"BZh[1-9]1AY&")  # with the level, and the start of the first block
+_XZ = b"\xfd7zXZ"
+_ZSTD = b"\x28\xb5\x2f\xfd"
+_SIGNATURE_BYTES = 8
+# The bit in the flags of a zip archive's member that says it needs a password.
+_ENCRYPTED = 0x1
 
 
 class TextFile:
-    """About `length` lines. `known` holds words to expect in them, which help to decode them."""
+    """A file of text. Making one reads it through, to count its lines and find its encoding.
+
+    Args:
+        path: The file, which may be compressed.
+        encoding: Its encoding, or None to find it out.
+        known: Words to expect in it, which help to find the encoding.
+
+    Attributes:
+        size: Its bytes on disk.
+        length: About how many lines it has.
+    """
 
     def __init__(self, path: Path, encoding: str | None, known: Collection[str]) -> None:
-        self.path, self.size = path, path.stat().st_size
-        self.length, foreign = self._survey()
-        self.encoding = encoding or self._find_encoding(foreign, known)
-
-    def lines(self, stream: IO[str]) -> list[str]:
-        """The next block of whole lines."""
-        text, rest = stream.read(BLOCK_CHARACTERS), stream.readline(limits.LINE_CHARACTERS)
-        if len(rest) == limits.LINE_CHARACTERS:
-            raise InputError(
-                f"{self.path} has a line over the limit of {limits.LINE_CHARACTERS:,} characters. "
-                "Check that it is a table, and shorten or drop its longest columns."
-            )
-        return io.StringIO((text + rest).removeprefix("\ufeff")).readlines()
+        self.path = path
+        self.size = path.stat().st_size
+        self.length = 0
+        detector = EncodingDetector()
+        for block in self._blocks_of_bytes():
+            self.length += block.count(b"\n")
+            detector.add(block)
+        self.encoding = encoding or detector.encoding(path, known)
 
     @contextmanager
     def open(self) -> Iterator[IO[str]]:
+        """The text from its start, with a plain newline at the end of each line."""
         try:
-            with self._bytes() as raw, io.TextIOWrapper(raw, self.encoding) as stream:
+            with self._open_bytes() as raw, io.TextIOWrapper(raw, self.encoding) as stream:
                 yield stream
         except UnicodeError as error:
             raise InputError(
@@ -71,17 +68,39 @@ class TextFile:
                 "--data.encoding, or save it as UTF-8."
             ) from None
 
+    def blocks_of_lines(self, stream: IO[str]) -> Iterator[list[str]]:
+        """The rest of an open stream, in whole lines. The caller may read on between blocks."""
+        while True:
+            text = stream.read(BLOCK_CHARACTERS)
+            rest_of_line = stream.readline(limits.LINE_CHARACTERS)
+            if len(rest_of_line) == limits.LINE_CHARACTERS:
+                raise InputError(
+                    f"{self.path} has a line over the limit of {limits.LINE_CHARACTERS:,} "
+                    "characters. Check that it is a table, and shorten or drop its longest columns."
+                )
+            text = (text + rest_of_line).removeprefix(BYTE_ORDER_MARK)
+            if not text:
+                return
+            yield io.StringIO(text).readlines()
+
+    def _blocks_of_bytes(self) -> Iterator[bytes]:
+        """The unpacked bytes, in whole lines, as long as they stay within the limit."""
+        longest_line = _MOST_BYTES_PER_CHARACTER * limits.LINE_CHARACTERS
+        unpacked = 0
+        with self._open_bytes() as raw:
+            while True:
+                block = raw.read(_BLOCK_BYTES) + raw.readline(longest_line)
+                if not block:
+                    return
+                unpacked += len(block)
+                limits.check_unpacked(self.path, self.size, unpacked)
+                yield block
+
     @contextmanager
-    def _bytes(self) -> Iterator[IO[bytes]]:
+    def _open_bytes(self) -> Iterator[IO[bytes]]:
         try:
             with self.path.open("rb") as raw:
-                start = raw.peek(8)
-                packer = next((p for magic, p in _PACKERS.items() if start.startswith(magic)), None)
-                if start.startswith(b"PK\x03\x04"):
-                    archive = zipfile.ZipFile(raw)
-                    yield archive.open(self._only_member(archive))
-                else:
-                    yield packer(raw) if packer else raw
+                yield self._unpacked(raw)
         except (EOFError, zlib.error, OSError, lzma.LZMAError, zipfile.BadZipFile) as error:
             if getattr(error, "errno", None):  # the system's, and not an unpacker's
                 raise
@@ -89,85 +108,26 @@ class TextFile:
                 f"{self.path} is damaged or cut short ({error}). Copy or export it again."
             ) from None
 
-    def _only_member(self, archive: zipfile.ZipFile) -> str:
-        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
-        if len(names) != 1 or archive.getinfo(names[0]).flag_bits & 1:
+    def _unpacked(self, raw: io.BufferedReader) -> IO[bytes]:
+        start = raw.peek(_SIGNATURE_BYTES)
+        if start.startswith(_ZIP):
+            return self._only_member(zipfile.ZipFile(raw))
+        if start.startswith(_GZIP):
+            return cast(IO[bytes], gzip.open(raw))
+        if _BZIP2.match(start):
+            return bz2.open(raw)
+        if start.startswith(_XZ):
+            return lzma.open(raw)
+        if start.startswith(_ZSTD):
+            import pyarrow as pa
+
+            return io.BufferedReader(pa.CompressedInputStream(raw, "zstd"))
+        return raw
+
+    def _only_member(self, archive: zipfile.ZipFile) -> IO[bytes]:
+        """The archive's one file, apart from folders and from what macOS adds."""
+        files = [name for name in archive.namelist() if not name.endswith("/")]
+        files = [name for name in files if "__MACOSX" not in name]
+        if len(files) != 1 or archive.getinfo(files[0]).flag_bits & _ENCRYPTED:
             raise InputError(f"{self.path} is not one table in an open archive. Unpack it first.")
-        return names[0]
-
-    def _survey(self) -> tuple[int, list[bytes]]:
-        """One pass for the number of lines, the unpacked size, and the first lines not in UTF-8."""
-        count, size, foreign, self._sound = 0, 0, list[bytes](), 0
-        with self._bytes() as raw:
-            self._start = b""
-            while block := raw.read(2**22) + raw.readline(4 * limits.LINE_CHARACTERS):
-                self._start = self._start or block[:4096]
-                count, size = count + block.count(b"\n"), size + len(block)
-                limits.check_unpacked(self.path, self.size, size)
-                if block.isascii() or len(foreign) >= 1000:
-                    continue
-                if _decodes(block, "utf-8"):
-                    self._sound += len(re.findall(rb"[\xc2-\xf4]", block[:65536]))
-                    continue
-                for line in (line for line in block.splitlines() if not line.isascii()):
-                    if _decodes(line, "utf-8"):
-                        self._sound += 1
-                    else:
-                        foreign.append(line[:10_000])
-                        # A whole JSON file may be one line, and sound but for a byte.
-                        text = line[: 2**20].decode("utf-8", "replace")
-                        broken = text.count("\ufffd")
-                        self._sound += 2 * (len(re.findall(r"[^\x00-\x7f]", text)) > 4 * broken)
-        return count, foreign[:1000]
-
-    def _find_encoding(self, foreign: list[bytes], known: Collection[str]) -> str:
-        start = self._start
-        if marked := [name for mark, name in _MARKS.items() if start.startswith(mark)]:
-            return marked[0]
-        even, odd = start[::2].count(0), start[1::2].count(0)
-        if max(even, odd) > len(start) / 5 > 4 * min(even, odd):
-            return "utf-16-le" if odd > even else "utf-16-be"
-        if sum(byte < 9 for byte in start) > 4 + len(start) / 200:
-            raise InputError(f"{self.path} is not a table. Give a file in {FORMATS}.")
-        if not foreign:
-            return "utf-8"
-        if self._sound > len(foreign) or start.startswith(codecs.BOM_UTF8):
-            raise InputError(
-                f"{self.path} is UTF-8 except for lines such as {foreign[0][:60]!r}. Mend them, "
-                "or name the encoding with --data.encoding."
-            )
-        encoding = _code_page(b"\n".join(foreign), known)
-        note(f"Read {self.path} as {encoding}. If its letters look wrong, set --data.encoding.")
-        return encoding
-
-
-def _code_page(sample: bytes, known: Collection[str]) -> str:
-    """The code page that spells the most known words, or else the least garbled text."""
-    from charset_normalizer.md import mess_ratio
-
-    words = [word.lower() for word in known if not word.isascii()][:1000]
-
-    def merit(page: str) -> tuple[int, float]:
-        text = sample.decode(page)
-        lowered = text.lower()
-        # Western text is so common that another page must be clearly better.
-        mess = mess_ratio(text[:20_000], 10.0) + 0.05 * (page != "cp1252") + _oddity(text)
-        return sum(word in lowered for word in words), -mess
-
-    return max((p for p in CODE_PAGES if _decodes(sample, p)), key=merit, default="latin-1")
-
-
-def _oddity(text: str) -> float:
-    """The share of foreign letters in words that mix alphabets, or that are all accents."""
-    foreign = re.findall(r"[^\x00-\x7f]", text)
-    mixed = re.findall(r"[a-zA-Z][\u0370-\u1fff\u3000-\uffef]|[a-zA-Z][¹³¼½¾¿][a-zA-Z]", text)
-    accents = re.findall(r"[\xc0-\u024f]{3}", text)
-    return (len(mixed) + 3 * len(accents)) / max(1, len(foreign))
-
-
-def _decodes(data: bytes, encoding: str) -> bool:
-    try:
-        data.decode(encoding)
-    except UnicodeDecodeError:
-        return False
-    return True
+        return archive.open(files[0])

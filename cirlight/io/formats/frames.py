@@ -5,8 +5,10 @@ import math
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
+from datetime import tzinfo
 from numbers import Real
-from typing import Any, NamedTuple
+from types import NoneType
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -16,7 +18,19 @@ from cirlight.common import limits
 from cirlight.conformal.inputs import as_tensor
 from cirlight.errors import InputError
 from cirlight.io.formats import arrow
-from cirlight.io.table import distinct
+from cirlight.io.table import TableLike, distinct
+
+# One column of a `TableLike`: a list, a series, an array, a tensor, or one value for every row.
+ColumnLike: TypeAlias = Any
+
+# How the name of a categorical type starts in pandas, in polars (two kinds) and in Arrow.
+_CATEGORICAL_TYPES = ("category", "Categorical", "Enum", "dictionary")
+_COULD_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")  # 1.234
+# The codes of NumPy's `dtype.kind`.
+_TIME_KINDS = "mM"  # timedelta, datetime
+_NUMBER_KINDS = "biuf"  # boolean, signed, unsigned, float
+# By `dtype.char`: a half and a long double are read as the nearest ordinary float.
+_ORDINARY_FLOATS = {"e": "float32", "g": "float64"}
 
 
 class Frame(NamedTuple):
@@ -27,111 +41,119 @@ class Frame(NamedTuple):
     categorical: Collection[str] = ()
 
 
-def to_frame(source: Any, wanted: Collection[str]) -> Frame:
-    """Whatever has names keeps them. A pandas index counts as a column if it is `wanted`."""
-    if isinstance(source, Tensor) or hasattr(type(source), "toarray"):
+def to_frame(source: TableLike, wanted: Collection[str]) -> Frame:
+    """Whatever has names keeps them. A pandas index counts as a column if it is `wanted`.
+
+    >>> to_frame([{"area": 80}, {"area": 95, "town": "York"}], []).columns.rows()
+    [(80, None), (95, 'York')]
+    >>> frame = to_frame(np.zeros((3, 2)), [])
+    >>> frame.columns.columns, frame.named
+    (['0', '1'], False)
+    """
+    if isinstance(source, Tensor) or hasattr(type(source), "toarray"):  # SciPy's sparse matrices
         return _from_array(source)
     if isinstance(source, pl.LazyFrame):
         source = source.collect()
     if isinstance(source, pl.DataFrame):
-        if source.columns == [f"column_{i + 1}" for i in range(source.width)]:
-            return Frame(source.rename({n: str(i) for i, n in enumerate(source.columns)}), False)
-        return Frame(source, True, arrow.categorical_in(source.schema))
-    if hasattr(type(source), "compute"):  # Dask's
+        return _from_polars(source)
+    if hasattr(type(source), "compute"):  # Dask's frames and arrays
         source = source.compute()
-    if hasattr(source, "iloc") and source.ndim == 2:
-        if levels := [n for n in source.index.names if n in wanted and n not in source.columns]:
-            source = source.reset_index(levels)
-        return _from_columns(source.columns, [column for _, column in source.items()])
+    if _is_pandas(source, ndim=2):
+        return _from_pandas(source, wanted)
     if isinstance(source, np.ndarray) and source.dtype.names:
-        return _from_columns(source.dtype.names, [source[n] for n in source.dtype.names])
-    if (record := _as_record(source)) is not None:
+        return _from_columns(source.dtype.names, [source[name] for name in source.dtype.names])
+    record = _as_record(source)
+    if record is not None:  # one row, or a dict of columns
         return _from_columns(list(record), list(record.values()))
     if isinstance(source, list | tuple) and source and _as_record(source[0]) is not None:
         return _from_records(source)
-    if arrow.holds_table(source):
-        table = arrow.table_of(source)
-        return Frame(arrow.to_polars(table), True, arrow.categorical_of(table.schema))
+    if arrow.offers_table(source):
+        table = arrow.to_arrow(source)
+        frame = arrow.to_polars(table)
+        return Frame(frame, named=True, categorical=arrow.arrow_categoricals(table.schema))
     if hasattr(source, "to_pandas") and not isinstance(source, pl.Series):
         return to_frame(source.to_pandas(), wanted)
     return _from_array(source)
 
 
 def from_values(values: Sequence[Any]) -> pl.Series:
-    """Python values as numbers if they all are, and else as text."""
-    kinds = set(map(type, values)) - {type(None)}
-    if kinds == {bool}:
+    """Python values as booleans or numbers if they all are, and else as text.
+
+    >>> from_values([1, 2.5, None]).to_list(), from_values([1, "a"]).to_list()
+    ([1.0, 2.5, None], ['1', 'a'])
+    """
+    types = set(map(type, values)) - {NoneType}
+    if types == {bool}:
         return pl.Series(values, dtype=pl.Boolean)
-    if kinds in ({int}, {float}):
-        with suppress(OverflowError, TypeError):
-            return pl.Series(values, dtype=pl.Int64 if int in kinds else pl.Float64)
-    if kinds != {int} and all(issubclass(kind, Real) for kind in kinds):
+    if types == {int}:
+        with suppress(OverflowError, TypeError):  # beyond 64 bits, text keeps every digit
+            return pl.Series(values, dtype=pl.Int64)
+    elif types == {float}:
+        return pl.Series(values, dtype=pl.Float64)
+    elif all(issubclass(value_type, Real) for value_type in types):
         with suppress(OverflowError):
-            return pl.Series([v if v is None else float(v) for v in values], dtype=pl.Float64)
-    return pl.Series([v if v is None else spell(v) for v in values], dtype=pl.String)
+            floats = [None if value is None else float(value) for value in values]
+            return pl.Series(floats, dtype=pl.Float64)
+    texts = [None if value is None else spell(value) for value in values]
+    return pl.Series(texts, dtype=pl.String)
 
 
 def spell(cell: object) -> str:
-    """A cell as text. A number keeps its digits, and cannot be mistaken for thousands."""
+    """A cell as text. A number keeps its digits, and cannot be mistaken for thousands.
+
+    >>> spell(7.0), spell(1.234)
+    ('7', '1.2340')
+    """
     if isinstance(cell, Tensor) and cell.numel() == 1:
         cell = cell.item()
     if not isinstance(cell, float | np.floating):
         return str(cell)
     text = repr(float(cell)).removesuffix(".0")
-    return text + "0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
+    return text + "0" if _COULD_BE_THOUSANDS.fullmatch(text) else text
 
 
-def _as_record(row: Any) -> Mapping | None:
-    """The names and values of a dict, a named tuple, a dataclass or a row of a pandas frame."""
-    if isinstance(row, Mapping):
-        return row
-    if isinstance(row, tuple) and hasattr(row, "_fields"):
-        return dict(zip(row._fields, row, strict=True))
-    if isinstance(row, np.void) and row.dtype.names:
-        return dict(zip(row.dtype.names, row.item(), strict=True))
-    if dataclasses.is_dataclass(row):
-        return {field.name: getattr(row, field.name) for field in dataclasses.fields(row)}
-    if hasattr(row, "iloc") and row.ndim == 1 and any(isinstance(n, str) for n in row.index):
-        return dict(row.items())
-    return None
+def _from_polars(frame: pl.DataFrame) -> Frame:
+    """A frame that polars read from a file with no header has made-up names, so it is unnamed."""
+    made_up_names = [f"column_{position + 1}" for position in range(frame.width)]
+    if frame.columns == made_up_names:
+        positions = {name: str(position) for position, name in enumerate(made_up_names)}
+        return Frame(frame.rename(positions), named=False)
+    return Frame(frame, named=True, categorical=arrow.polars_categoricals(frame.schema))
 
 
-def _from_records(rows: Sequence[Any]) -> Frame:
-    records = [record for row in rows if (record := _as_record(row)) is not None]
-    if len(records) < len(rows):
-        raise InputError("Some of the rows have names and some have none. Give each as a dict.")
+def _from_pandas(frame: TableLike, wanted: Collection[str]) -> Frame:
+    levels = [name for name in frame.index.names if name in wanted and name not in frame.columns]
+    if levels:
+        frame = frame.reset_index(levels)
+    return _from_columns(frame.columns, [column for _, column in frame.items()])
+
+
+def _from_records(rows: Sequence[TableLike]) -> Frame:
+    """A name that a record lacks is a missing value."""
+    records = []
+    for row in rows:
+        record = _as_record(row)
+        if record is None:
+            raise InputError("Some of the rows have names and some have none. Give each as a dict.")
+        records.append(record)
     names = list(dict.fromkeys(name for record in records for name in record))
     limits.check_columns("the table", len(names))
-    return _from_columns(names, [[record.get(name) for record in records] for name in names])
+    columns = [[record.get(name) for record in records] for name in names]
+    return _from_columns(names, columns)
 
 
-def _from_columns(names: Iterable[Any], columns: Sequence[Any]) -> Frame:
-    """A single value stands for a column of that value."""
-    keys, series = distinct([str(name) for name in names]), [_column(c) for c in columns]
-    lengths = {len(s) for s, column in zip(series, columns, strict=True) if _is_many(column)}
-    if len(lengths) > 1:
-        raise InputError(
-            f"The columns must have one length, got {min(lengths):,} and {max(lengths):,} rows."
-        )
-    length = max(lengths, default=1)
-    series = [s if len(s) == length else s.new_from_index(0, length) for s in series]
-    declared = [
-        key
-        for key, column in zip(keys, columns, strict=True)
-        if re.match("category|Categorical|Enum|dictionary", str(getattr(column, "dtype", "")))
-    ]
-    named = list(names) != list(range(len(keys)))
-    return Frame(pl.DataFrame(dict(zip(keys, series, strict=True))), named, declared)
-
-
-def _from_array(source: Any) -> Frame:
-    if hasattr(source, "toarray") or isinstance(source, Tensor):  # sparse ones too
+def _from_array(source: TableLike) -> Frame:
+    """Rows with no names, of shape (rows, columns)."""
+    if isinstance(source, Tensor):
+        limits.check_memory("the table", math.prod(source.shape))  # it may be sparse
+        source = as_tensor(source, "rows").cpu().double().numpy()
+    elif hasattr(source, "toarray"):
         limits.check_memory("the table", math.prod(source.shape))
-        dense = isinstance(source, Tensor)
-        source = as_tensor(source, "rows").cpu().double().numpy() if dense else source.toarray()
-    named = hasattr(source, "columns") or hasattr(source, "column_names")
+        source = source.toarray()
+    # An unknown kind of frame is refused: as an array, it would lose its names in silence.
+    has_names = hasattr(source, "columns") or hasattr(source, "column_names")
     array = np.asarray(source, dtype=None if isinstance(source, np.ndarray) else object)
-    if array.ndim != 2 or named:
+    if array.ndim != 2 or has_names:
         raise InputError(
             "The rows must be a frame, an Arrow table, a dict of columns, a list of records or an "
             f"array of shape (rows, columns); got {type(source).__name__} of shape {array.shape}."
@@ -139,33 +161,92 @@ def _from_array(source: Any) -> Frame:
     return _from_columns(range(array.shape[1]), list(array.T))
 
 
-def _is_many(values: Any) -> bool:
-    sized = hasattr(values, "__len__") and getattr(values, "ndim", 1) > 0
-    return sized and not isinstance(values, str | bytes)
-
-
-def _column(values: Any) -> pl.Series:
-    if isinstance(values, pl.Series):
-        return values
-    if not _is_many(values):
-        return from_values([values])
-    if isinstance(values, Tensor):
-        values = values.detach().cpu().double()
-    elif (zone := getattr(getattr(values, "dtype", None), "tz", None)) is not None:
-        moments = _column(getattr(values, "dt", values).tz_convert(None)).dt.replace_time_zone(
-            "UTC"
+def _from_columns(labels: Iterable[object], columns: Sequence[ColumnLike]) -> Frame:
+    """A single value stands for a column of that value. The labels 0, 1, 2, ... are no names."""
+    names = distinct([str(label) for label in labels])
+    series: dict[str, pl.Series] = {}
+    lengths = set()
+    categorical = []
+    for name, column in zip(names, columns, strict=True):
+        series[name] = _to_series(column)
+        if _is_sequence(column):
+            lengths.add(len(series[name]))
+        if str(getattr(column, "dtype", "")).startswith(_CATEGORICAL_TYPES):
+            categorical.append(name)
+    if len(lengths) > 1:
+        raise InputError(
+            f"The columns must have one length, got {min(lengths):,} and {max(lengths):,} rows."
         )
-        with suppress(pl.exceptions.PolarsError):  # it knows zones by their names alone
-            return moments.dt.convert_time_zone(str(zone))
-        return moments
-    elif not hasattr(values, "__array__"):
-        return from_values(list(values.values() if isinstance(values, Mapping) else values))
-    array = np.asarray(values)
+    length = max(lengths, default=1)
+    for name, cells in series.items():
+        if len(cells) != length:
+            series[name] = cells.new_from_index(0, length)
+    named = list(labels) != list(range(len(names)))
+    return Frame(pl.DataFrame(series), named, categorical)
+
+
+def _as_record(row: TableLike) -> Mapping | None:
+    """The names and values of a dict, a named tuple, a dataclass or a row of a pandas frame."""
+    if isinstance(row, Mapping):
+        return row
+    if isinstance(row, tuple) and hasattr(row, "_fields"):
+        return dict(zip(row._fields, row, strict=True))
+    if isinstance(row, np.void) and row.dtype.names:  # a row of a structured array
+        return dict(zip(row.dtype.names, row.item(), strict=True))
+    if dataclasses.is_dataclass(row):
+        return {field.name: getattr(row, field.name) for field in dataclasses.fields(row)}
+    if _is_pandas(row, ndim=1) and any(isinstance(label, str) for label in row.index):
+        return dict(row.items())
+    return None
+
+
+def _is_pandas(source: TableLike, ndim: int) -> bool:
+    """Whether this is a pandas series (1) or frame (2), or acts like one."""
+    return hasattr(source, "iloc") and source.ndim == ndim
+
+
+def _is_sequence(column: ColumnLike) -> bool:
+    """Whether this has a value for each row, and is not a single value."""
+    sized = hasattr(column, "__len__") and getattr(column, "ndim", 1) > 0
+    return sized and not isinstance(column, str | bytes)
+
+
+def _to_series(column: ColumnLike) -> pl.Series:
+    if isinstance(column, pl.Series):
+        return column
+    if not _is_sequence(column):
+        return from_values([column])
+    if isinstance(column, Tensor):
+        return _array_to_series(np.asarray(column.detach().cpu().double()))
+    dtype = getattr(column, "dtype", None)
+    zone = getattr(dtype, "tz", None)
+    if zone is not None:
+        return _zoned_to_series(column, zone)
+    if hasattr(column, "__array__"):
+        return _array_to_series(np.asarray(column))
+    if isinstance(column, Mapping):  # from the index to the value, as pandas' to_dict() gives
+        return from_values(list(column.values()))
+    return from_values(list(column))
+
+
+def _zoned_to_series(column: ColumnLike, zone: tzinfo) -> pl.Series:
+    """pandas' times in their zone, or in UTC if polars does not know the zone by its name."""
+    times = column.dt if hasattr(column, "dt") else column  # a series, or an index
+    in_utc = _to_series(times.tz_convert(None)).dt.replace_time_zone("UTC")
+    try:
+        return in_utc.dt.convert_time_zone(str(zone))
+    except pl.exceptions.PolarsError:
+        return in_utc
+
+
+def _array_to_series(array: np.ndarray) -> pl.Series:
+    """From (n,) or (n, 1). Each row of any other shape becomes text."""
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
-    if array.ndim == 1 and array.dtype.kind in "mM":
-        return pl.Series(array.astype(f"{array.dtype.kind}8[us]"))
-    if array.ndim == 1 and array.dtype.kind in "biuf":
-        plain = {"e": "f4", "g": "f8"}.get(array.dtype.char, array.dtype.newbyteorder("="))
-        return pl.Series(array.astype(plain, copy=False))
+    dtype = array.dtype
+    if array.ndim == 1 and dtype.kind in _TIME_KINDS:
+        return pl.Series(array.astype(f"{dtype.kind}8[us]"))
+    if array.ndim == 1 and dtype.kind in _NUMBER_KINDS:
+        native = _ORDINARY_FLOATS.get(dtype.char, dtype.newbyteorder("="))
+        return pl.Series(array.astype(native, copy=False))
     return from_values(array.tolist())
