@@ -28,12 +28,12 @@ def test_a_full_disk_leaves_the_old_file(output, cli, trained):
     Path(output).write_text("old")
     command = "calibrate" if output == "out.ckpt" else "predict"
     words = ["--ckpt_path", trained / "model.ckpt", "--data.path", trained / "new.csv"]
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+    soft_limit, hard_limit = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, hard_limit))
     try:
         result = cli(command, *words, "--output", output)
     finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (soft_limit, hard_limit))
     assert result.status == 1
     assert result.err.startswith(f"Error: Cannot write {output}")
     assert os.listdir() == [output]

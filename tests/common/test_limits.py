@@ -14,6 +14,7 @@ from cirlight import InputError, TabularDataModule
 from cirlight.common import limits
 from tests.support import python
 
+# Opens each file with 400 MiB to spare, and prints why it is refused.
 CAPPED = """
 import re, resource, sys
 from cirlight import CIRRegressor, InputError, TabularDataModule
@@ -31,9 +32,9 @@ for name in sys.argv[2:]:
 """
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_input_past_a_limit_is_refused_under_a_memory_cap(trained):
-    Path("bomb.csv.gz").write_bytes(gzip.compress(b"x,y\n") + gzip.compress(b"1,2\n" * 2**22) * 200)
+def write_oversized_tables():
+    sixteen_mebibytes = gzip.compress(b"1,2\n" * 2**22)
+    Path("bomb.csv.gz").write_bytes(gzip.compress(b"x,y\n") + sixteen_mebibytes * 50)
     Path("wide.csv").write_text(("1," * 3_000_000 + "y\n") * 2)
     Path("line.csv").write_text("x,y\n" + "a" * 20_000_000)
     Path("cell.csv").write_text("x,y\n1,2\n" + "a" * 1_000_001 + ",3\n")
@@ -41,17 +42,26 @@ def test_input_past_a_limit_is_refused_under_a_memory_cap(trained):
         sheet = book.add_worksheet()
         sheet.write(0, 0, "y")
         sheet.write(1_000_000, 16_000, 1)
-    stored = torch.load(trained / "model.ckpt", weights_only=True)
+
+
+def write_oversized_checkpoints(original):
+    stored = torch.load(original, weights_only=True)
     stored["hyper_parameters"]["hidden_size"] = 16_000
     torch.save(stored, "claim.ckpt")
     stored["state_dict"]["model.network.hidden.0.weight"] = torch.zeros(1).expand(10**5, 10**5)
     torch.save(stored, "view.ckpt")
     with (
-        zipfile.ZipFile("bomb.ckpt", "w", zipfile.ZIP_DEFLATED) as archive,
+        zipfile.ZipFile("bomb.ckpt", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
         archive.open("archive/data.pkl", "w") as member,
     ):
         for _ in range(260):
             member.write(bytes(2**20))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_input_past_a_limit_is_refused_under_a_memory_cap(trained):
+    write_oversized_tables()
+    write_oversized_checkpoints(trained / "model.ckpt")
     expected = {
         "bomb.csv.gz": "unpacks to more than",
         "wide.csv": "3,000,001 columns",

@@ -1,3 +1,5 @@
+"""A command that cirlight suggests can be pasted into a shell."""
+
 import subprocess
 
 import pytest

@@ -19,44 +19,51 @@ from cirlight import CirlightWarning, InputError, TabularDataModule
 from cirlight.common import limits
 from cirlight.common.files import check_output
 from cirlight.io import table as tables
-from cirlight.io.formats import records
+from cirlight.io.formats import json_records
 from cirlight.io.sources import open_table
-from tests.io.test_reading import HOMES, fitted, read, same, same_as_clean, written
+from tests.io.helpers import (
+    HOMES,
+    ZONE,
+    assert_reads_as,
+    assert_same,
+    assert_same_rows,
+    fitted,
+    read,
+    written,
+)
 from tests.support import fit, homes
 
 BACKWARDS = HOMES.select(reversed(HOMES.columns))
 Row = collections.namedtuple("Row", BACKWARDS.columns)
 Record = dataclasses.make_dataclass("Record", BACKWARDS.columns)
 
+CONTAINERS = {
+    "Arrow table": lambda frame: frame.to_arrow(),
+    "Arrow batch": lambda frame: frame.rechunk().to_arrow().to_batches()[0],
+    "Arrow reader": lambda frame: frame.to_arrow().to_reader(),
+    "lazy frame": lambda frame: frame.lazy(),
+    "dict of series": lambda frame: frame.to_dict(),
+    "dict of lists": lambda frame: frame.to_dict(as_series=False),
+    "dict of arrays": lambda frame: {name: frame[name].to_numpy() for name in frame.columns},
+    "dict of dicts": lambda frame: frame.to_pandas().to_dict(),
+    "pandas on Arrow": lambda frame: frame.to_pandas(use_pyarrow_extension_array=True),
+    "structured array": lambda frame: frame.to_pandas().to_records(index=False),
+    "tuple of dicts": lambda frame: tuple(frame.to_dicts()),
+    "named tuples": lambda frame: [Row(*row) for row in frame.rows()],
+    "dataclasses": lambda frame: [Record(*row) for row in frame.rows()],
+    "pandas rows": lambda frame: [row for _, row in frame.to_pandas().iterrows()],
+}
 
-@pytest.mark.parametrize(
-    "hold",
-    [
-        lambda f: f.to_arrow(),
-        lambda f: f.rechunk().to_arrow().to_batches()[0],
-        lambda f: f.to_arrow().to_reader(),
-        lambda f: f.lazy(),
-        lambda f: f.to_dict(),
-        lambda f: f.to_dict(as_series=False),
-        lambda f: {name: f[name].to_numpy() for name in f.columns},
-        lambda f: f.to_pandas().to_dict(),
-        lambda f: f.to_pandas(use_pyarrow_extension_array=True),
-        lambda f: f.to_pandas().to_records(index=False),
-        lambda f: tuple(f.to_dicts()),
-        lambda f: [Row(*row) for row in f.rows()],
-        lambda f: [Record(*row) for row in f.rows()],
-        lambda f: [row for _, row in f.to_pandas().iterrows()],
-    ],
-    ids=range(14),
-)
-def test_named_columns_are_matched_by_name(hold):
-    same(read(hold(BACKWARDS)), read(HOMES))
+
+@pytest.mark.parametrize("container", CONTAINERS)
+def test_named_columns_are_matched_by_name(container):
+    assert_same(read(CONTAINERS[container](BACKWARDS)), read(HOMES))
 
 
 def test_one_row_with_names():
     frame = BACKWARDS.with_columns(area=1.234)  # as text, it could be 1,234
     for row in (frame.row(5, named=True), frame.to_pandas().iloc[5], Row(*frame.row(5))):
-        same(read(row), read(frame)[5:6])
+        assert_same(read(row), read(frame)[5:6])
     with pytest.raises(InputError, match="one length, got 2 and 3"):
         read({"a": [1, 2], "b": [1, 2, 3]})
     with pytest.raises(InputError, match="must have named columns"):
@@ -67,7 +74,7 @@ def test_sparse_matrices_are_read_and_a_second_target_is_refused(cli):
     like = HOMES.select("area", "zone", "price")
     dense = like.drop("price").to_numpy()
     for rows in (scipy.sparse.csr_matrix(dense), torch.tensor(dense).to_sparse()):
-        same(read(rows, like), read(like, like))
+        assert_same(read(rows, like), read(like, like))
     with pytest.raises(InputError, match="one target"):
         TabularDataModule(HOMES, ["price", "area"])
     for two in ("[price,area]", "price,area"):
@@ -82,25 +89,29 @@ def test_a_declared_categorical_is_a_category():
     expected = fitted(HOMES, categorical=["zone", "age"])
     text = HOMES.with_columns(pl.col("zone", "age").cast(pl.String).cast(pl.Categorical))
     for source in (frame, "t.parquet", "t.feather", pa.table(frame), dict(frame), text):
-        assert fitted(source)[0] == expected[0]
-        same(fitted(source)[1], expected[1])
+        actual = fitted(source)
+        assert actual.kinds == expected.kinds
+        assert_same(actual.x, expected.x)
 
 
 def test_the_codes_in_a_batch_are_not_taken_for_labels_in_silence():
     frame = homes(300).drop("id").with_columns(pl.col("zone") - 6)
     model, data = fit(frame, "price", data={"categorical": "zone"})
     x = data.train_dataloader().x
-    for rows in (x, x.numpy(), x[x[:, 4] > 0]):
+    for rows in (x, x.numpy(), x[x[:, ZONE] > 0]):
         with pytest.warns(
             CirlightWarning, match="'zone' were read as labels, but could be the codes"
         ):
             model.predict_quantiles(rows)
-    labels = x.numpy() + np.eye(6, dtype="f")[4]
+    labels = x.numpy() + np.eye(6, dtype="float32")[ZONE]
     assert model.predict_quantiles(labels).equal(model.model.edges(x))
 
 
 def quoted(value):
-    return "NA" if value is None else f'"{value}"' if " " in str(value) else str(value)
+    if value is None:
+        return "NA"
+    text = str(value)
+    return f'"{text}"' if " " in text else text
 
 
 @pytest.mark.parametrize(
@@ -117,14 +128,14 @@ def quoted(value):
 @pytest.mark.parametrize("top", ["", "# ", "Homes that were sold in the last two years, by town\n"])
 def test_aligned_columns(line, top):
     rows = [HOMES.columns, *([quoted(value) for value in row] for row in HOMES.rows())]
-    same_as_clean(written(top + "\n".join(map(line, rows))))
+    assert_reads_as(written(top + "\n".join(map(line, rows))))
 
 
 def test_spaces_within_cells_do_not_make_columns():
     frame = HOMES.select(pl.format("{} m", "area").alias("floor area"), "price")
     for separator in ",\t":
-        assert fitted(written(frame.write_csv(separator=separator)))[1].shape[1] == 1
-    same(read(written(frame.drop("price").write_csv()), frame), read(frame, frame))
+        assert fitted(written(frame.write_csv(separator=separator))).x.shape[1] == 1
+    assert_same(read(written(frame.drop("price").write_csv()), frame), read(frame, frame))
 
 
 def test_folders_and_patterns_of_parts(cli):
@@ -132,10 +143,13 @@ def test_folders_and_patterns_of_parts(cli):
     for name in ("_SUCCESS", ".part-1.crc", "_tmp/part-0.parquet"):
         Path("parts", name).write_text("no table")
     for i, part in enumerate(HOMES.iter_slices(10)):
-        part = part.with_columns(pl.col("age").cast(pl.Float64)) if i == 3 else part
-        part.select(part.columns[:: -1 if i == 5 else 1]).write_parquet(f"parts/part-{i}.parquet")
+        if i == 3:
+            part = part.with_columns(pl.col("age").cast(pl.Float64))
+        if i == 5:
+            part = part.select(reversed(part.columns))
+        part.write_parquet(f"parts/part-{i}.parquet")
     for source in ("parts", Path("parts"), "parts/part-*.parquet"):
-        same_as_clean(source)
+        assert_reads_as(source)
     with pytest.raises(InputError, match="also an input"):
         check_output("parts/part-2.parquet", ["parts"])
     HOMES.drop("age").write_parquet("parts/part-99.parquet")
@@ -148,13 +162,15 @@ def test_folders_and_patterns_of_parts(cli):
 
 def test_partitions_give_their_column():
     HOMES.to_pandas().to_parquet("homes", partition_cols=["town"], index=False)
-    same(read("homes"), read(HOMES.sort("town", maintain_order=True)))
+    assert_same(read("homes"), read(HOMES.sort("town", maintain_order=True)))
 
 
-def stream(frame, rows, compression=None):
-    table, options = frame.to_arrow(), pa.ipc.IpcWriteOptions(compression=compression)
+def stream(frame, batch_rows, compression=None):
+    """The name of a new file that holds the frame as an Arrow stream."""
+    table = frame.to_arrow()
+    options = pa.ipc.IpcWriteOptions(compression=compression)
     with pa.ipc.new_stream("t.arrows", table.schema, options=options) as writer:
-        writer.write_table(table, rows)
+        writer.write_table(table, batch_rows)
     return "t.arrows"
 
 
@@ -164,7 +180,7 @@ def test_feather_and_arrow_streams(compression):
         HOMES.to_arrow(), "t.feather", compression or "uncompressed", chunksize=50
     )
     for path in ("t.feather", stream(HOMES, 1, compression)):
-        same_as_clean(path)
+        assert_reads_as(path)
         with pytest.raises(InputError, match="damaged or cut short"):
             fitted(written(Path(path).read_bytes()[:-77]))
 
@@ -173,28 +189,30 @@ def as_json(frame):
     return json.loads(frame.write_json())
 
 
-@pytest.mark.parametrize(
-    "write",
-    [
-        lambda f: f.write_ndjson().encode(),
-        lambda f: gzip.compress(f.write_ndjson().encode()),
-        lambda f: pa.compress(f.write_ndjson().encode(), "zstd", asbytes=True),
-        lambda f: json.dumps(as_json(f), indent=2).encode("utf-16"),
-        lambda f: f.write_json().replace("null", "NaN").encode("utf-8-sig"),
-        lambda f: f.write_ndjson().replace('"age":null,', "").replace('"zone":7', '"zone":"7"'),
-    ],
-    ids=range(6),
-)
-def test_json(write, monkeypatch):
-    monkeypatch.setattr(records, "BLOCK_CHARACTERS", 300)
-    monkeypatch.setattr(records, "block_rows", lambda _: 3)
-    same_as_clean(written(write(HOMES)))
+JSON_WRITERS = {
+    "lines": lambda frame: frame.write_ndjson(),
+    "gzip": lambda frame: gzip.compress(frame.write_ndjson().encode()),
+    "zstd": lambda frame: pa.compress(frame.write_ndjson().encode(), "zstd", asbytes=True),
+    "indented UTF-16": lambda frame: json.dumps(as_json(frame), indent=2).encode("utf-16"),
+    "NaN and a BOM": lambda frame: frame.write_json().replace("null", "NaN").encode("utf-8-sig"),
+    "absent keys and mixed types": lambda frame: (
+        frame.write_ndjson().replace('"age":null,', "").replace('"zone":7', '"zone":"7"')
+    ),
+}
+
+
+@pytest.mark.parametrize("writer", JSON_WRITERS)
+def test_json(writer, monkeypatch):
+    monkeypatch.setattr(json_records, "BLOCK_CHARACTERS", 300)
+    monkeypatch.setattr(json_records, "block_rows", lambda _: 3)
+    assert_reads_as(written(JSON_WRITERS[writer](HOMES)))
 
 
 def test_a_nested_json_column_can_be_ignored():
-    rows = [{**row, "tags": {"a": [1]} if i == 9 else None} for i, row in enumerate(as_json(HOMES))]
+    rows = [{**row, "tags": None} for row in as_json(HOMES)]
+    rows[9]["tags"] = {"a": [1]}
     path = written(json.dumps(rows))
-    same(fitted(path, ignore="tags")[1], fitted(HOMES)[1])
+    assert_same(fitted(path, ignore="tags").x, fitted(HOMES).x)
     with pytest.raises(InputError, match="'tags' holds List values"):
         fitted(path)
 
@@ -220,8 +238,9 @@ def test_arff():
     text = ARFF + spelt.write_csv(include_header=False, null_value="?", quote_style="never")
     expected = fitted(frame, categorical="zone")
     for path in (written(text), written(gzip.compress(text.encode()), "t.gz")):
-        assert fitted(path)[0] == expected[0]
-        same(fitted(path)[1:], expected[1:])
+        actual = fitted(path)
+        assert actual.kinds == expected.kinds
+        assert_same_rows(actual, expected)
 
 
 @pytest.mark.parametrize(
@@ -253,7 +272,7 @@ def test_a_packed_arrow_file_has_the_limit_of_any_other(monkeypatch):
         open_table(stream(pl.DataFrame({"a": np.zeros(2**20)}), None, "zstd"))
 
 
-def test_new_formats_are_read_a_block_at_a_time(monkeypatch):
+def test_arrow_and_json_are_read_a_block_at_a_time(monkeypatch):
     monkeypatch.setattr(tables, "BLOCK_CELLS", 1)
     frame = homes(5000)
     for path in (stream(frame, None), written(frame.write_json())):
@@ -262,14 +281,15 @@ def test_new_formats_are_read_a_block_at_a_time(monkeypatch):
 
 def test_a_hidden_sheet_is_read_only_by_name():
     with xlsxwriter.Workbook("t.xlsx", {"default_date_format": "d/m/yy"}) as book:
-        sheets = book.add_worksheet("SchemaBuilder"), book.add_worksheet("Homes")
-        for sheet, frame in zip(sheets, (HOMES[:50], HOMES), strict=True):
+        draft = book.add_worksheet("Draft")
+        final = book.add_worksheet("Homes")
+        for sheet, frame in ((draft, HOMES[:50]), (final, HOMES)):
             for i, row in enumerate([frame.columns, *frame.rows()]):
                 sheet.write_row(i, 0, row)
-        sheets[1].activate()
-        sheets[0].hide()
-    same_as_clean("t.xlsx")
-    assert len(read("t.xlsx", sheet="SchemaBuilder")) == 50
+        final.activate()
+        draft.hide()
+    assert_reads_as("t.xlsx")
+    assert len(read("t.xlsx", sheet="Draft")) == 50
 
 
 @pytest.mark.parametrize(
@@ -277,7 +297,7 @@ def test_a_hidden_sheet_is_read_only_by_name():
 )
 def test_a_row_of_units_is_no_row_of_data(units, notes):
     header, rest = HOMES.write_csv().split("\n", 1)
-    same_as_clean(written(f"{header}\n{units}\n{rest}"))
+    assert_reads_as(written(f"{header}\n{units}\n{rest}"))
     assert "Skipped the units in line 2" in notes.text
 
 

@@ -4,6 +4,7 @@ import datetime
 import decimal
 import re
 import shlex
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,61 +12,84 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import torch
 
 from cirlight import CirlightWarning, InputError, TabularDataModule
-from tests.io.test_reading import HOMES, fitted, read, same, written
+from tests.io.helpers import (
+    HOMES,
+    SOLD,
+    assert_same,
+    assert_same_rows,
+    fitted,
+    read,
+    written,
+)
 from tests.support import SMALL, homes
 
 MINUTES = np.arange(120) * 11 + 7
 
 
-def column(values):
-    """The kind of a column with these cells, and its values."""
-    frame = pd.DataFrame({"v": values, "price": np.arange(len(values)) / 7})
-    return TabularDataModule(frame, "price").schema.features[0].kind, read(frame, frame)[:, 0]
+class Column(NamedTuple):
+    kind: str
+    values: torch.Tensor
 
 
-@pytest.mark.parametrize(
-    "spell",
-    [
-        lambda h, m: f"{h:02}:{m:02}",
-        lambda h, m: f"{h}:{m:02}:00.000",
-        lambda h, m: f"{(h - 1) % 12 + 1}:{m:02} {'AP'[h // 12]}M",
-        lambda h, m: f"{h}h {m}min" if h else f"{m} min",
-        lambda h, m: f"PT{h}H{m}M",
-        lambda h, m: f"0 days {h:02}:{m:02}:00",
-        lambda h, m: datetime.time(h, m),
-        lambda h, m: datetime.timedelta(hours=h, minutes=m),
-    ],
-    ids=range(8),
-)
-def test_times_and_durations_are_seconds(spell):
+def column(cells):
+    """What a column with these cells is read as."""
+    frame = pd.DataFrame({"v": cells, "price": np.arange(len(cells)) / 7})
+    kind = TabularDataModule(frame, "price").schema.features[0].kind
+    return Column(kind, read(frame, frame)[:, 0])
+
+
+def twelve_hour(hours, minutes):
+    half = "AM" if hours < 12 else "PM"
+    return f"{hours % 12 or 12}:{minutes:02} {half}"
+
+
+SPELLINGS = {
+    "24 hours": lambda hours, minutes: f"{hours:02}:{minutes:02}",
+    "milliseconds": lambda hours, minutes: f"{hours}:{minutes:02}:00.000",
+    "12 hours": twelve_hour,
+    "words": lambda hours, minutes: f"{hours}h {minutes}min" if hours else f"{minutes} min",
+    "ISO 8601": lambda hours, minutes: f"PT{hours}H{minutes}M",
+    "pandas": lambda hours, minutes: f"0 days {hours:02}:{minutes:02}:00",
+    "time": datetime.time,
+    "timedelta": lambda hours, minutes: datetime.timedelta(hours=hours, minutes=minutes),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_times_and_durations_are_seconds(spelling):
+    spell = SPELLINGS[spelling]
     kind, values = column([spell(*divmod(int(minutes), 60)) for minutes in MINUTES])
-    assert (kind, values.tolist()) == ("duration", (60 * MINUTES).tolist())
+    assert kind == "duration"
+    assert values.tolist() == (60 * MINUTES).tolist()
 
 
 def test_long_negative_and_racing_durations():
     spans = [datetime.timedelta(minutes=int(m) * 5 - 2000) for m in MINUTES]
     for spelt in (map(str, spans), (str(pd.Timedelta(s)) for s in spans)):
-        assert column(list(spelt))[1].tolist() == [s.total_seconds() for s in spans]
-    assert column(["59:30", "1:02:03", "45:00"] * 9)[1][:3].tolist() == [3570, 3723, 2700]
-    assert column(["09:30", "10:02:03", "23:00"] * 9)[1][0] == 34_200
+        assert column(list(spelt)).values.tolist() == [s.total_seconds() for s in spans]
+    assert column(["59:30", "1:02:03", "45:00"] * 9).values[:3].tolist() == [3570, 3723, 2700]
+    assert column(["09:30", "10:02:03", "23:00"] * 9).values[0] == 34_200
 
 
 def test_a_number_with_one_unit_is_a_number():
-    cells = [f"{60 + i * 10.25:,}{' bhp' if i % 3 else 'BHP' if i % 2 else ''}" for i in range(120)]
-    assert column(cells)[1].tolist() == [60 + i * 10.25 for i in range(120)]
-    assert column(["1 year", "2 years", "3 years"] * 9)[1][:3].tolist() == [1, 2, 3]
-    assert column(["1st", "2nd", "3rd", "4th"] * 9)[0] == "category"
+    powers = [60 + i * 10.25 for i in range(120)]
+    suffixes = ["", " bhp", " bhp", "BHP", " bhp", " bhp"] * 20
+    cells = [f"{power:,}{suffix}" for power, suffix in zip(powers, suffixes, strict=True)]
+    assert column(cells).values.tolist() == powers
+    assert column(["1 year", "2 years", "3 years"] * 9).values[:3].tolist() == [1, 2, 3]
+    assert column(["1st", "2nd", "3rd", "4th"] * 9).kind == "category"
     with pytest.warns(CirlightWarning, match="numbers in bhp, and 2 cells.*'9 kw'.*missing"):
-        values = column([*cells, "9 kW", "9 kW"])[1]
+        values = column([*cells, "9 kW", "9 kW"]).values
     assert values[-2:].isnan().all()
 
 
 def test_a_target_may_be_a_duration_or_have_a_unit(notes):
-    for spell, unit in (("0:{:02}:00", "seconds"), ("{} kg", "kg")):
+    for spell, unit, large in (("0:{:02}:00", "seconds", 3000), ("{} kg", "kg", 50)):
         frame = HOMES.with_columns(price=pl.Series([spell.format(i % 60) for i in range(120)]))
-        assert fitted(frame)[2].max() >= (3000 if unit == "seconds" else 50)
+        assert fitted(frame).y.max() >= large
         assert f"Target: 'price', in {unit}" in notes.text
 
 
@@ -83,17 +107,15 @@ def test_periods_are_the_same_in_every_format(frequency):
 
 
 def test_weeks_and_quarters_as_people_write_them():
-    found = read(HOMES[:3].with_columns(sold=pl.Series(["2022-W02", "Q2 2022", "2022-Q4"])))[:, 5]
-    assert (
-        found.tolist()
-        == np.array(["2022-01-10", "2022-04-01", "2022-10-01"], "M8[D]").astype(int).tolist()
-    )
+    rows = HOMES[:3].with_columns(sold=pl.Series(["2022-W02", "Q2 2022", "2022-Q4"]))
+    starts = np.array(["2022-01-10", "2022-04-01", "2022-10-01"], "datetime64[D]")
+    assert read(rows)[:, SOLD].tolist() == starts.astype(int).tolist()
 
 
 def test_serial_dates_are_read_where_training_had_dates(notes):
     serial = HOMES.with_columns(pl.col("sold").cast(pl.Int32) + 25_569)
     for source in (serial, written(serial.write_csv())):
-        same(read(source), read(HOMES))
+        assert_same(read(source), read(HOMES))
     assert "'sold' as serial dates" in notes.text
 
 
@@ -117,7 +139,7 @@ def test_a_number_can_mean_no_value_in_features_and_target(kind):
         pl.col("age").fill_null(-200).cast(kind),
         price=pl.when(pl.row_index() > 1).then("price").otherwise(-200),
     )
-    same(fitted(marked, missing=[-200.0])[1:], fitted(HOMES[2:])[1:])
+    assert_same_rows(fitted(marked, missing=[-200.0]), fitted(HOMES[2:]))
 
 
 ODD = {
@@ -134,6 +156,7 @@ ODD = {
     "interval": pa.array(pd.interval_range(0, 60).array),
     "calendar": pa.array([(1, 2, 3)] * 60, pa.month_day_nano_interval()),
 }
+UNREADABLE = ("bytes", "list", "struct", "map", "interval", "calendar")
 
 
 @pytest.mark.parametrize("role", [None, "categorical", "unit", "ignore"])
@@ -144,12 +167,11 @@ def test_any_type_is_read_or_refused_by_name(kind, role):
     if kind != "calendar":
         pq.write_table(table, "t.parquet")
         sources.append("t.parquet")
-    refused = (
-        kind in ("bytes", "list", "struct", "map", "interval", "calendar") and role != "ignore"
-    )
+    settings = {role: "odd"} if role else {}
+    refused = kind in UNREADABLE and role != "ignore"
     for source in sources:
         if refused:
             with pytest.raises(InputError, match="'odd' holds .* ignore="):
-                fitted(source, **{role: "odd"} if role else {})
+                fitted(source, **settings)
         else:
-            assert len(fitted(source, missing="x", **{role: "odd"} if role else {})[2]) == 36
+            assert len(fitted(source, missing="x", **settings).y) == 36

@@ -8,7 +8,6 @@ import io
 import lzma
 import unicodedata
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,47 +18,26 @@ import xlsxwriter
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cirlight import InputError, TabularDataModule
-from cirlight.data.reader import Reader
-from cirlight.io.dialect import Dialect
+from cirlight import InputError
 from cirlight.io.formats import decoding
+from tests.io.helpers import (
+    AREA,
+    HOMES,
+    SOLD,
+    ZONE,
+    assert_reads_as,
+    assert_same,
+    fitted,
+    read,
+    written,
+)
 from tests.support import homes
-
-HOMES = homes(120).drop("id")
-
-
-def fitted(source, target="price", **settings):
-    """The kinds of the columns, and the training rows, as a fit reads them."""
-    data = TabularDataModule(source, target, **settings)
-    batches = data.train_dataloader()
-    return [(c.kind, c.codes) for c in data.schema.features], batches.x, batches.y
-
-
-def read(source, like=HOMES, target="price", **dialect):
-    """The features, as a model that was trained on `like` reads them."""
-    reader = Reader(source, TabularDataModule(like, target).schema, False, Dialect(**dialect))
-    return torch.cat([x for _, x in reader.feature_blocks()])
-
-
-def same(ours, theirs):
-    torch.testing.assert_close(ours, theirs, rtol=0, atol=0, equal_nan=True)
-
-
-def same_as_clean(source, frame=HOMES):
-    (kinds, *ours), (expected, *theirs) = fitted(source), fitted(frame)
-    assert kinds == expected
-    same(ours, theirs)
-    same(read(source, frame), read(frame, frame))
-
-
-def written(content, name="table.csv"):
-    Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
-    return name
 
 
 def spell(value, style):
+    """A value as the cell that a writer of this style makes of it."""
     if value is None:
-        return style["gap"]
+        return style["missing"]
     if isinstance(value, bool):
         return style["booleans"][value]
     if isinstance(value, datetime.date):
@@ -68,7 +46,7 @@ def spell(value, style):
         return style["case"](value)
     decimal, thousands = style["marks"]
     digits = f"{value:,}".translate({ord(","): thousands, ord("."): decimal})
-    return style["dress"].format(digits) if isinstance(value, float) else digits
+    return style["symbol"].format(digits) if isinstance(value, float) else digits
 
 
 STYLES = st.fixed_dictionaries(
@@ -78,8 +56,8 @@ STYLES = st.fixed_dictionaries(
         "separator": st.sampled_from(",;\t|"),
         "quoting": st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
         "marks": st.sampled_from([(".", ""), (".", ","), (",", ""), (",", "."), (",", "\xa0")]),
-        "dress": st.sampled_from(["{}", "${}", "{} €", "{}%", "EUR {}"]),
-        "gap": st.sampled_from(["", "NA", "n/a", "NULL", "#N/A", "-", "?", "NaN"]),
+        "symbol": st.sampled_from(["{}", "${}", "{} €", "{}%", "EUR {}"]),
+        "missing": st.sampled_from(["", "NA", "n/a", "NULL", "#N/A", "-", "?", "NaN"]),
         "booleans": st.sampled_from(
             [("false", "true"), ("No", "Yes"), "01", "NY", ("FALSCH", "WAHR")]
         ),
@@ -106,37 +84,47 @@ STYLES = st.fixed_dictionaries(
 @settings(max_examples=25)
 @given(style=STYLES, seed=st.integers(0, 1000))
 def test_a_random_table_in_a_random_dialect_reads_back(style, seed):
-    frame, stream = homes(80, seed).drop("id"), io.StringIO()
-    rows = [[style["padding"].format(spell(v, style)) for v in row] for row in frame.rows()]
+    frame = homes(80, seed).drop("id")
+    header = [style["case"](name) for name in frame.columns]
+    rows = [[style["padding"].format(spell(cell, style)) for cell in row] for row in frame.rows()]
     if style["empty"] is not None:
         rows = [*rows[:9], style["empty"], *rows[9:], style["empty"]]
-    options = {"lineterminator": style["newline"], "quoting": style["quoting"]}
-    csv.writer(stream, delimiter=style["separator"], **options).writerows(
-        [*style["title"], [style["case"](name) for name in frame.columns], *rows]
+    stream = io.StringIO()
+    writer = csv.writer(
+        stream,
+        delimiter=style["separator"],
+        lineterminator=style["newline"],
+        quoting=style["quoting"],
     )
-    same_as_clean(written(style["pack"](stream.getvalue().encode(style["encoding"]))), frame)
+    writer.writerows([*style["title"], header, *rows])
+    content = stream.getvalue().encode(style["encoding"])
+    assert_reads_as(written(style["pack"](content)), frame)
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        lambda s: "sep=,\n" + s,
-        lambda s: s.replace("\n", ",\n"),
-        lambda s: s.replace(",", ", "),
-        lambda s: unicodedata.normalize("NFD", s),
-        lambda s: s.rstrip(),
-        lambda s: s + "\nTotal:,,,,,,99\nAverage,3,,,,,1\n",
-        lambda s: s.replace("York,", "York\0,", 1),
-        lambda s: "\n\n" + s,
-        lambda s: "".join(
-            f"{i - 1 if i else ''},{line}\n" for i, line in enumerate(s.splitlines())
-        ),
-    ],
-)
-def test_other_habits_of_writers(change):
-    ours, clean = written(change(HOMES.write_csv())), fitted(HOMES)
-    same(fitted(ours)[1][:, :6], clean[1])
-    same(read(ours), read(HOMES))
+def with_an_index(text):
+    header, *rows = text.splitlines()
+    return f",{header}\n" + "".join(f"{i},{row}\n" for i, row in enumerate(rows))
+
+
+HABITS = {
+    "a line that names the separator": lambda text: "sep=,\n" + text,
+    "a comma at the end": lambda text: text.replace("\n", ",\n"),
+    "a space after each comma": lambda text: text.replace(",", ", "),
+    "decomposed accents": lambda text: unicodedata.normalize("NFD", text),
+    "no last newline": lambda text: text.rstrip(),
+    "totals": lambda text: text + "\nTotal:,,,,,,99\nAverage,3,,,,,1\n",
+    "a zero byte": lambda text: text.replace("York,", "York\0,", 1),
+    "empty lines first": lambda text: "\n\n" + text,
+    "an index": with_an_index,
+}
+
+
+@pytest.mark.parametrize("habit", HABITS)
+def test_other_habits_of_writers(habit):
+    path = written(HABITS[habit](HOMES.write_csv()))
+    expected = fitted(HOMES).x
+    assert_same(fitted(path).x[:, : expected.shape[1]], expected)
+    assert_same(read(path), read(HOMES))
 
 
 def test_parquet_zip_and_frames():
@@ -146,7 +134,7 @@ def test_parquet_zip_and_frames():
     table = pd.read_csv(written(HOMES.write_csv()), parse_dates=["sold"])
     nullable = table.convert_dtypes().astype({"town": "category"})
     for source in ("[table].parquet", "table.zip", table, nullable, HOMES.lazy(), HOMES.to_dicts()):
-        same_as_clean(source)
+        assert_reads_as(source)
 
 
 def test_a_workbook_with_a_title_keeps_every_digit():
@@ -157,7 +145,7 @@ def test_a_workbook_with_a_title_keeps_every_digit():
         sheet.write(1, 1, "Homes sold")
         for i, row in enumerate([frame.columns, *frame.rows()]):
             sheet.write_row(3 + i, 1, row)
-    same_as_clean("table.xlsx", frame)
+    assert_reads_as("table.xlsx", frame)
     with pytest.raises(InputError, match="no sheet 'Flats'.*Empty, Homes"):
         fitted("table.xlsx", sheet="Flats")
 
@@ -172,14 +160,14 @@ def test_a_workbook_with_a_title_keeps_every_digit():
 )
 def test_windows_code_pages(page, towns):
     frame = HOMES.with_columns(town=pl.Series(towns * 40))
-    same_as_clean(written(frame.write_csv().encode(page)), frame)
-    same(read(written(frame[:1].write_csv().encode(page)), frame), read(frame[:1], frame))
+    assert_reads_as(written(frame.write_csv().encode(page)), frame)
+    assert_same(read(written(frame[:1].write_csv().encode(page)), frame), read(frame[:1], frame))
 
 
 def test_rows_that_span_blocks_and_lines(monkeypatch):
     monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", 700)
     frame = HOMES.with_columns(pl.col("town").replace("York", 'New\n"York", NY'))
-    same_as_clean(written(frame.write_csv()), frame)
+    assert_reads_as(written(frame.write_csv()), frame)
     lines = frame.write_csv().count("\n")
     with pytest.raises(InputError, match=f"line {lines + 1}, column 'area': 'big'"):
         read(written(frame.write_csv() + "big,1,true,York,7,2022-01-01,1\n"), frame)
@@ -188,8 +176,8 @@ def test_rows_that_span_blocks_and_lines(monkeypatch):
 def test_columns_match_by_name_at_prediction():
     other = HOMES.select(reversed(HOMES.columns)).drop("price").with_row_index("")
     other = other.rename({"area": " AREA ", "sold": "Sold"}).with_columns(extra=pl.lit("x"))
-    same(read(written(other.write_csv())), read(HOMES))
-    same(read(written(other[:1].write_csv())), read(HOMES)[:1])
+    assert_same(read(written(other.write_csv())), read(HOMES))
+    assert_same(read(written(other[:1].write_csv())), read(HOMES)[:1])
     with pytest.raises(InputError, match="lacks the column 'age'.*Did you mean 'ages'"):
         read(HOMES.rename({"age": "ages"}))
 
@@ -197,18 +185,18 @@ def test_columns_match_by_name_at_prediction():
 def test_the_schema_decides_the_kind():
     like = HOMES.with_columns(zone=pl.Series(["7", "8", "a", "b"] * 30))
     for seven in (7, 7.0, "7", " 7.0", "007"):
-        assert read(like[:1].with_columns(zone=pl.lit(seven)), like)[0, 4] == 0
+        assert read(like[:1].with_columns(zone=pl.lit(seven)), like)[0, ZONE] == 0
     empty = like.with_columns(zone=None, area=None, sold=None)
-    assert read(written(empty.write_csv()), like)[:, [0, 4, 5]].isnan().all()
+    assert read(written(empty.write_csv()), like)[:, [AREA, ZONE, SOLD]].isnan().all()
 
 
 def test_a_file_with_no_header_goes_by_position():
     path = written(HOMES.write_csv(include_header=False))
     for target in (None, -1, 6, "6"):
-        same(fitted(path, target)[1], fitted(HOMES)[1])
+        assert_same(fitted(path, target).x, fitted(HOMES).x)
     bare = written(HOMES[:1].drop("price").write_csv(include_header=False), "new.csv")
-    same(read(bare, path, None), read(HOMES)[:1])
-    same(read(bare, header=False), read(HOMES)[:1])
+    assert_same(read(bare, path, None), read(HOMES)[:1])
+    assert_same(read(bare, header=False), read(HOMES)[:1])
     with pytest.raises(InputError, match="no header.*header="):
         read(bare)
 
@@ -216,8 +204,8 @@ def test_a_file_with_no_header_goes_by_position():
 def test_one_column_keeps_its_gaps_and_its_decimal_commas():
     like = HOMES.select("area", "price")
     expected = torch.tensor([[1.5], [np.nan], [2.5]])
-    same(read(written("area\n1,5\n\n2,5\n\n"), like), expected)
-    same(read(written('area\n1.5\n""\n'), like), expected[:2])
+    assert_same(read(written("area\n1,5\n\n2,5\n\n"), like), expected)
+    assert_same(read(written('area\n1.5\n""\n'), like), expected[:2])
 
 
 def test_day_and_month_are_never_guessed():
@@ -227,7 +215,7 @@ def test_day_and_month_are_never_guessed():
         with pytest.raises(InputError, match="line 9.*'08/01/2024'.*day_first="):
             attempt(path)
     for day_first, date in ((True, "2024-01-08"), (False, "2024-08-01")):
-        assert read(path, day_first=day_first)[7, 5] == np.datetime64(date).astype(int)
+        assert read(path, day_first=day_first)[7, SOLD] == np.datetime64(date).astype(int)
     mixed = HOMES.with_columns(sold=pl.Series(["13/01/2024"] * 119 + ["01/13/2024"]))
     with pytest.raises(InputError, match="'01/13/2024' is not a date with the day first"):
         fitted(mixed)
@@ -236,7 +224,7 @@ def test_day_and_month_are_never_guessed():
 def test_one_row_follows_the_date_order_of_the_training_file():
     like = HOMES.with_columns(pl.col("sold").dt.strftime("%m/%d/%Y"))
     row = like[:1].with_columns(sold=pl.lit("02/03/2022"))
-    assert read(row, like)[0, 5] == np.datetime64("2022-02-03").astype(int)
+    assert read(row, like)[0, SOLD] == np.datetime64("2022-02-03").astype(int)
 
 
 def test_times_and_zones_are_read_as_utc():
@@ -244,42 +232,47 @@ def test_times_and_zones_are_read_as_utc():
     typed = pd.Timestamp("2022-03-01 14:30", tz="Europe/Paris")
     rows = pd.DataFrame(HOMES[:1].to_dicts()).assign(sold=typed)
     expected = np.datetime64("2022-03-01").astype(int) + 13.5 / 24
-    assert read(HOMES[:3].with_columns(sold=pl.Series(spellings)))[:, 5].tolist() == [expected] * 3
-    assert read(rows)[0, 5] == expected
+    spelt = HOMES[:3].with_columns(sold=pl.Series(spellings))
+    assert read(spelt)[:, SOLD].tolist() == [expected] * 3
+    assert read(rows)[0, SOLD] == expected
 
 
-@pytest.mark.parametrize("row", ["{};{}\n", "{}\t{}\n", "{},{} €\n"])
-def test_thousands_or_decimals_are_never_guessed(row):
-    rows = "".join(row.format(i, f"1.{100 + i}") for i in range(50))
-    path = written(row[:5].format("a", "price") + "\n" + rows)
+@pytest.mark.parametrize(("separator", "symbol"), [(";", ""), ("\t", ""), (",", " €")])
+def test_thousands_or_decimals_are_never_guessed(separator, symbol):
+    rows = "".join(f"{i}{separator}1.{100 + i}{symbol}\n" for i in range(50))
+    path = written(f"a{separator}price\n{rows}")
     with pytest.raises(InputError, match="line 2.*'1.100.*' could have decimals.*decimal="):
         fitted(path)
-    assert fitted(path, decimal=",")[2].min() >= 1100
-    assert fitted(path, decimal=".")[2].max() < 2
+    assert fitted(path, decimal=",").y.min() >= 1100
+    assert fitted(path, decimal=".").y.max() < 2
     # The training rows settle it for a later file.
     row = written("area;age;garden;town;zone;sold\n1.234;3;no;York;7;2022-01-01")
-    assert read(row)[0, 0] == 1234
+    assert read(row)[0, AREA] == 1234
 
 
 def test_percentages_take_the_units_of_training():
     for scale in (1, 100):
         like = HOMES.with_columns(area=pl.Series(np.linspace(0.05, 0.9, 120) * scale))
         row = like[:1].with_columns(area=pl.lit("12.5%"))
-        assert read(row, like)[0, 0] == 0.125 * scale
+        assert read(row, like)[0, AREA] == 0.125 * scale
 
 
 def test_names_that_look_like_patterns_are_only_names():
     odd = HOMES.rename({"area": "^a.*$", "town": "*", "sold": "^.$"})
-    same_as_clean(written(odd.write_csv().replace("1", "１")), odd)
+    assert_reads_as(written(odd.write_csv().replace("1", "１")), odd)
 
 
 def test_a_pandas_index_is_read_if_the_model_needs_it():
-    same(read(pd.DataFrame(HOMES.to_dicts()).set_index("sold")), read(HOMES))
+    assert_same(read(pd.DataFrame(HOMES.to_dicts()).set_index("sold")), read(HOMES))
 
 
 def test_accounting_negatives():
     row = HOMES[:3].with_columns(area=pl.Series(["(1,200.50)", "-$3.5", "−2"]))
-    assert read(row)[:, 0].tolist() == [-1200.5, -3.5, -2]
+    assert read(row)[:, AREA].tolist() == [-1200.5, -3.5, -2]
+
+
+# A header and 30 rows, so that the next line is number 32.
+GOOD_LINES = b"area,price\n" + b"1,2\n" * 30
 
 
 @pytest.mark.parametrize(
@@ -287,17 +280,11 @@ def test_accounting_negatives():
     [
         (b"", "is empty"),
         (b"area,price\n", "has no rows"),
-        (b"area,price\n" + b"1,2\n" * 30 + b"3\n", "line 32: expected 2 cells, got 1"),
-        (b"area,price\n" + b"1,2\n" * 30 + b"3,4,5\n", "line 32: expected 2 cells, got 3"),
-        (b"area,price\n" + b"1,2\n" * 30 + b'"3,4\n5,6\n', "line 32: a quote opens"),
-        (
-            b"area,price\n" + b"1,2\n" * 30 + b"3,inf\n",
-            "line 32, column 'price': 'inf' is infinite",
-        ),
-        (
-            b"area,price\n" + b"1,2\n" * 30 + b"big,4\n",
-            "line 32, column 'area': 'big' is not a num",
-        ),
+        (GOOD_LINES + b"3\n", "line 32: expected 2 cells, got 1"),
+        (GOOD_LINES + b"3,4,5\n", "line 32: expected 2 cells, got 3"),
+        (GOOD_LINES + b'"3,4\n5,6\n', "line 32: a quote opens"),
+        (GOOD_LINES + b"3,inf\n", "line 32, column 'price': 'inf' is infinite"),
+        (GOOD_LINES + b"big,4\n", "line 32, column 'area': 'big' is not a num"),
         (b"area,price\n" + "é,2\n".encode() * 30 + b"\xff,4\n", "UTF-8 except.*encoding="),
         (b"area,prize\n1,2\n", "no column 'price'.*Did you mean 'prize'"),
         (b"area,price\n1,2\n3,4\n", "too small to split"),
