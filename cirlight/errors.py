@@ -89,9 +89,9 @@ def note(message: str) -> None:
 
 
 @contextmanager
-def suppress_notes(really: bool = True) -> Iterator[None]:
-    """No notes from this thread, unless `really` is false. Warnings still come."""
-    token = _suppressed.set(really or notes_suppressed())
+def suppress_notes(enabled: bool = True) -> Iterator[None]:
+    """No notes from this thread, unless `enabled` is false. Warnings still come."""
+    token = _suppressed.set(enabled or notes_suppressed())
     try:
         yield
     finally:

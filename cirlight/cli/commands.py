@@ -148,7 +148,7 @@ _WITHOUT_TRAINER = {"inspect": inspect, "export": export}
 def dialect_flags(dialect: Dialect) -> list[str]:
     """The flags that said how a table is written, for a command that reads it again."""
     settings = asdict(dialect)
-    settings["missing"] = shell.listed(dialect.missing) if dialect.missing else None
+    settings["missing"] = shell.list_value(dialect.missing) if dialect.missing else None
     words = []
     for key, value in settings.items():
         if value is not None:

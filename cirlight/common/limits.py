@@ -8,7 +8,7 @@ from cirlight.errors import InputError
 # A table.
 COLUMNS = 20_000
 CATEGORIES = 1_000_000  # in one column
-CELL_CHARACTERS = 1_000_000  # counted as bytes of UTF-8
+CELL_BYTES = 1_000_000  # counted as bytes of UTF-8
 LINE_CHARACTERS = 16_000_000  # in one line of text, or one JSON record
 SHEET_CELLS = 200_000_000  # in the rectangle from A1 to a sheet's last row and column
 

@@ -39,10 +39,10 @@ def quoted(word: object) -> str:
     return shlex.quote(text) if _EXPANDS_IN_SH.search(text) else f'"{text}"'
 
 
-def listed(words: Sequence[str]) -> str:
+def list_value(words: Sequence[str]) -> str:
     """The value of a flag that takes a list.
 
-    >>> print(listed(["ask", "-200", "1,5"]))
+    >>> print(list_value(["ask", "-200", "1,5"]))
     [ask,-200,'1,5']
     """
     items = ",".join(map(_list_item, words))
@@ -58,7 +58,7 @@ def setting(flag: str, value: str | list[str]) -> str:
     if not on_command_line():
         _, _, argument = flag.rpartition(".")
         return f"{argument}={value!r}"
-    text = value if isinstance(value, str) else listed(value)
+    text = value if isinstance(value, str) else list_value(value)
     return f"{flag} {quoted(text)}"
 
 

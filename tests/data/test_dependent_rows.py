@@ -169,7 +169,7 @@ def test_units_work_with_groups_and_sets_and_a_missing_label():
     )
     model, data = fit(frame, "y", data={"unit": "patient"}, group_by="ward", method="cir_set")
     choice = model.head.calibration.choice(0.1, None)
-    assert sum(own.count for own in choice.by_stratum.values()) == choice.overall.among
+    assert sum(rank.count for rank in choice.by_stratum.values()) == choice.overall.count
     labels = torch.cat([x[:, 4] for x, _ in data.table.sets.values()])
     assert len(labels[labels < 0].unique()) == 30
 

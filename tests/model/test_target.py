@@ -12,12 +12,14 @@ def line(rows, seed=0):
     return pl.DataFrame({"a": a, "b": b, "y": 3 * a - b + random.normal(0, 0.3, rows)})
 
 
-@pytest.mark.parametrize(("wild", "every"), [(1e9, 100), (-9999, 40), (1e35, 500)])
-def test_outlying_targets_are_pointed_out_and_set_no_width(wild, every, notes):
-    frame = line(1500).with_columns(y=pl.when(pl.row_index() % every > 0).then("y").otherwise(wild))
+@pytest.mark.parametrize(("outlier", "every"), [(1e9, 100), (-9999, 40), (1e35, 500)])
+def test_outlying_targets_are_pointed_out_and_set_no_width(outlier, every, notes):
+    frame = line(1500).with_columns(
+        y=pl.when(pl.row_index() % every > 0).then("y").otherwise(outlier)
+    )
     model, new = fit(frame, "y", epochs=15)[0], line(1000, 1)
     bounds = model.predict_interval(new)
-    assert f"such as {wild:.10g}" in notes.text
+    assert f"such as {outlier:.10g}" in notes.text
     assert covered(bounds, new["y"].to_torch()).float().mean() > 0.86
     assert bounds.diff().mean() < 1.6  # the noise alone takes 0.99
 

@@ -83,11 +83,11 @@ def to_block(rows: pl.DataFrame, columns: list[str], where: str) -> Block:
     """
     width = len(columns)
     cells = _cells_of_width(rows, width, where).explode()  # row after row
-    too_long = (cells.str.len_bytes() > limits.CELL_CHARACTERS).arg_true()
+    too_long = (cells.str.len_bytes() > limits.CELL_BYTES).arg_true()
     if len(too_long):
         line = rows["line"][too_long[0] // width]
         raise InputError(
-            f"{where} {line}: a cell is over the limit of {limits.CELL_CHARACTERS:,} bytes. "
+            f"{where} {line}: a cell is over the limit of {limits.CELL_BYTES:,} bytes. "
             "Shorten it, or drop its column from the file."
         )
     by_name = {name: cells.gather_every(width, offset) for offset, name in enumerate(columns)}
