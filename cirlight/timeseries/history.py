@@ -71,6 +71,11 @@ class History:
         return self.keys // KEYS_A_SERIES
 
     @cached_property
+    def steps(self) -> np.ndarray:
+        """The number of each target's step."""
+        return self.keys % KEYS_A_SERIES - KEYS_A_SERIES // 2
+
+    @cached_property
     def earlier(self) -> np.ndarray:
         """For each target, how many of its series come before it."""
         return np.arange(len(self.keys)) - self.series.searchsorted(self.series)
