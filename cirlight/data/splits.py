@@ -139,8 +139,10 @@ class Split:
 
 def check_size(size: Size, name: str, may_be_empty: bool = True) -> Size:
     """`size` as a plain number. 1.0 is refused, since it could mean one row or all."""
-    if size is None or (size == 0 and may_be_empty):
-        return size
+    if size is None:
+        return None
+    if size == 0 and may_be_empty:
+        return 0
     if 0 < size < 1:
         return float(size)
     if size >= 1 and size % 1 == 0 and repr(size) != "1.0":
