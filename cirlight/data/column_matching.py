@@ -7,7 +7,7 @@ from cirlight.io.table import Table
 
 def match_columns(table: Table, schema: Schema, labelled: bool) -> dict[str, str]:
     """From the schema's name for a column to the table's. With `labelled`, the target is needed."""
-    needed = [column.name for column in schema.features if column.is_required]
+    needed = [schema.names[position] for position in schema.required]
     if labelled:
         needed.append(schema.target.name)
         needed += [column.name for column in schema.features if column.kind == "weight"]
@@ -28,6 +28,7 @@ def match_columns(table: Table, schema: Schema, labelled: bool) -> dict[str, str
 def _welcome(schema: Schema) -> list[str]:
     """The columns that are read if the table has them."""
     names = [column.name for column in schema.features if column.kind in OPTIONAL]
+    names += [schema.names[position] for position in schema.past_only]
     if schema.time is not None:  # rows in time order are predicted from earlier targets too
         names.append(schema.target.name)
     return names
@@ -69,4 +70,6 @@ def _layouts(schema: Schema, labelled: bool) -> list[list[str]]:
         return [schema.source, without_ignored]
     without_target = [name for name in schema.source if name != target]
     without_optional = [column.name for column in features if column.kind not in OPTIONAL]
-    return [names, schema.source, without_target, without_optional]
+    past_only = {schema.names[position] for position in schema.past_only}
+    known_ahead = [name for name in without_optional if name not in past_only]
+    return [names, schema.source, without_target, without_optional, known_ahead]

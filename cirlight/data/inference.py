@@ -71,12 +71,10 @@ class SchemaBuilder:
             times=None if time is None else self._values[time].to_numpy(),
         )
 
-    def series_names(self) -> pl.Series | None:
-        """Each row's series as text, if a column tells them."""
-        name = self._roles.series
-        if name is None:
-            return None
-        return cells.to_text(read_cells(self._table, self._block, name)).alias(name)
+    def series_keys(self) -> pl.DataFrame | None:
+        """Each row's cells in the columns that tell the series, if there are any."""
+        keys = {name: read_cells(self._table, self._block, name) for name in self._roles.series}
+        return pl.DataFrame(keys) if keys else None
 
     def fitted(self, training: Tensor) -> tuple[Schema, Tensor]:
         """The schema for the rows numbered in `training`, and all (n, columns) raw features."""
@@ -103,7 +101,7 @@ class SchemaBuilder:
 
     def _feature_names(self) -> list[str]:
         roles = self._roles
-        asked_for = {roles.target, *roles.special, *roles.categorical}
+        asked_for = {roles.target, *roles.special, *roles.categorical, *roles.past_only}
         index = INDEX_NAMES.intersection(self._table.columns) - asked_for
         if index - roles.ignored:
             note(f"Left out the index column {listed(sorted(index))}.")
@@ -143,7 +141,7 @@ class SchemaBuilder:
     def _is_declared_category(self, name: str) -> bool:
         """Whether the user or the file says that the column holds labels."""
         roles = self._roles
-        by_user = name in roles.categorical or name in (roles.group, roles.series)
+        by_user = name in roles.categorical or name in (roles.group, *roles.series)
         return by_user or name in self._table.categorical
 
     def _find_duplicate_keys(self) -> dict[str, np.ndarray]:
@@ -211,7 +209,7 @@ class SchemaBuilder:
         def position(name: str | None) -> int | None:
             return None if name is None else names.index(name)
 
-        withheld = roles.ignored & {roles.time, roles.series}
+        withheld = roles.ignored & {roles.time, *roles.series}
         return Schema(
             features,
             target,
@@ -221,8 +219,9 @@ class SchemaBuilder:
             hidden=roles.group in roles.ignored,
             missing=list(self._table.dialect.missing),
             time=position(roles.time),
-            series=position(roles.series),
+            series=[names.index(name) for name in roles.series],
             withheld=sorted(names.index(name) for name in withheld),
+            past_only=sorted(names.index(name) for name in roles.past_only),
         )
 
 

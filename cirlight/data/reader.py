@@ -1,6 +1,6 @@
 """From any table to the tensors that a schema describes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,10 +17,9 @@ from cirlight.data.labelled import Rows, concatenate, without_total
 from cirlight.data.schema import UNSEEN, Column, Schema
 from cirlight.data.target_column import LabelledBlock, TargetReader
 from cirlight.errors import InputError, counted, listed, note, warn
-from cirlight.io.cells import to_text
 from cirlight.io.dialect import Dialect
 from cirlight.io.sources import open_table
-from cirlight.io.table import Block, Table
+from cirlight.io.table import Block, Table, stacked
 
 # This many categories of each column help to tell a file's encoding.
 EXPECTED_CATEGORIES = 1000
@@ -57,37 +56,50 @@ class Reader:
         if target_name is not None:
             self._target = TargetReader(self._columns, target_name, schema.target)
         self._time = None if schema.time is None else schema.features[schema.time]
-        self._filled = _FilledCounts(schema.features)
+        self._filled = _FilledCounts(schema)
         self._rows = 0
 
     def has(self, position: int) -> bool:
         """Whether the table has this feature. It may lack those that the network does not get."""
         return self.schema.names[position] in self._names
 
+    def name_of(self, position: int) -> str:
+        """The table's name for a feature that it has."""
+        return self._names[self.schema.names[position]]
+
     def feature_blocks(self, need_rows: bool = True) -> Iterator[FeatureBlock]:
         """All rows, a block at a time. With `need_rows`, an empty table is refused."""
         for block in self.table.blocks():
-            yield FeatureBlock(block, self._features(block))
+            yield FeatureBlock(block, self.features(block))
         self._finish(need_rows)
 
     def labelled_blocks(self) -> Iterator[Rows]:
         """The rows that have a target, a block at a time. Targets are float64."""
         for block, y in self._blocks_with_targets():
-            yield Rows(self._features(block), y)
+            yield Rows(self.features(block), y)
 
     def whole(self) -> Rows:
         """All rows that have a target, without a last row of totals."""
         return without_total(concatenate(self.labelled_blocks()))
 
-    def whole_with_text(self, position: int) -> tuple[Rows, pl.Series]:
-        """`whole`, and the `text` of one feature in those rows."""
+    def whole_with_series_keys(self, note_unlabelled: bool) -> tuple[Rows, pl.DataFrame | None]:
+        """`whole`, and the `series_keys` of those rows if the schema has series."""
         blocks = []
-        texts = []
-        for block, y in self._blocks_with_targets():
-            blocks.append(Rows(self._features(block), y))
-            texts.append(self.text(block, position))
+        keys = []
+        for block, y in self._blocks_with_targets(note_unlabelled):
+            blocks.append(Rows(self.features(block), y))
+            keys.append(self.series_keys(block))
         rows = without_total(concatenate(blocks))
-        return rows, pl.concat(texts).head(len(rows.y))
+        return rows, stacked(keys).head(len(rows.y)) if self.schema.series else None
+
+    def features(self, block: Block) -> Tensor:
+        """The block's (n, columns) raw features."""
+        values = np.empty((len(self.schema.features), len(block.lines)))
+        for position, column in enumerate(self.schema.features):
+            values[position] = self._values(block, column).to_numpy()
+        self._filled.add(values)
+        self._rows += len(block.lines)
+        return to_matrix(values, torch.float64 if self.schema.float64 else torch.float32)
 
     def targets(self, block: Block) -> np.ndarray:
         """The block's (n,) targets: NaN where a row has none, or if the table has none."""
@@ -95,24 +107,22 @@ class Reader:
             return np.full(len(block.lines), np.nan)
         return self._target.values(block).to_numpy()
 
-    def text(self, block: Block, position: int) -> pl.Series:
-        """The cells of one feature as text."""
-        name = self._names[self.schema.names[position]]
-        return to_text(read_cells(self.table, block, name))
+    def series_keys(self, block: Block) -> pl.DataFrame:
+        """The cells that tell the series, in their own types and under the schema's names.
 
-    def _blocks_with_targets(self) -> Iterator[LabelledBlock]:
+        The types may differ from block to block, so join these frames with `stacked`.
+        """
+        names = [self.schema.names[position] for position in self.schema.series]
+        keys = {name: read_cells(self.table, block, self._names[name]) for name in names}
+        return pl.DataFrame(keys)
+
+    def _blocks_with_targets(self, note_unlabelled: bool = True) -> Iterator[LabelledBlock]:
         assert self._target is not None, "the reader is not for labelled rows"
         for block in self.table.blocks():
             yield self._target.labelled(block)
+        if note_unlabelled:
+            self._target.note_unlabelled()
         self._finish(need_rows=True)
-
-    def _features(self, block: Block) -> Tensor:
-        values = np.empty((len(self.schema.features), len(block.lines)))
-        for position, column in enumerate(self.schema.features):
-            values[position] = self._values(block, column).to_numpy()
-        self._filled.add(values)
-        self._rows += len(block.lines)
-        return to_matrix(values, torch.float64 if self.schema.float64 else torch.float32)
 
     def _values(self, block: Block, column: Column) -> pl.Series:
         name = self._names.get(column.name)
@@ -139,8 +149,6 @@ class Reader:
 
     def _finish(self, need_rows: bool) -> None:
         """After the last block, say what was not as in training."""
-        if self._target is not None:
-            self._target.note_unlabelled()
         self._columns.finish()
         if need_rows and self._rows == 0:
             left_some_out = self._target is not None and self._target.unlabelled > 0
@@ -152,10 +160,10 @@ class Reader:
 class _FilledCounts:
     """How many values of each feature the network will have to do without."""
 
-    def __init__(self, features: Sequence[Column]) -> None:
-        self._features = features
-        self._missing = np.zeros(len(features), dtype=np.int64)
-        self._unseen = np.zeros(len(features), dtype=np.int64)
+    def __init__(self, schema: Schema) -> None:
+        self._schema = schema
+        self._missing = np.zeros(len(schema.features), dtype=np.int64)
+        self._unseen = np.zeros(len(schema.features), dtype=np.int64)
 
     def add(self, values: np.ndarray) -> None:
         """Count among (columns, n) values."""
@@ -164,8 +172,8 @@ class _FilledCounts:
 
     def note(self) -> None:
         """Say it in one line, if there is anything to say."""
-        features = self._features
-        missing = [i for i in self._missing.nonzero()[0].tolist() if features[i].is_required]
+        features = self._schema.features
+        missing = [i for i in self._missing.nonzero()[0].tolist() if i in self._schema.required]
         unseen = [i for i in self._unseen.nonzero()[0].tolist() if features[i].kind == "category"]
         phrases = []
         if missing:
@@ -179,7 +187,7 @@ class _FilledCounts:
             note(f"Filled in {' and '.join(phrases)}.")
 
     def _listed(self, positions: list[int]) -> str:
-        return listed([self._features[i].name for i in positions], NAMED_COLUMNS)
+        return listed([self._schema.names[i] for i in positions], NAMED_COLUMNS)
 
 
 def open_for_schema(source: Any, schema: Schema, dialect: Dialect) -> Table:

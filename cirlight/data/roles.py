@@ -19,14 +19,16 @@ class Roles(NamedTuple):
     group_by: str | None = None
     unit: str | int | None = None
     time: str | int | None = None
-    series: str | int | None = None
+    series: Sequence[str | int] = ()
     weight: str | int | None = None
+    past_only: Sequence[str | int] = ()
 
     @property
     def names(self) -> list[str]:
         """Every column that has a role."""
-        single = [self.target, self.group_by, self.unit, self.time, self.series, self.weight]
-        return [str(n) for n in (*single, *self.ignore, *self.categorical) if n is not None]
+        single = [self.target, self.group_by, self.unit, self.time, self.weight]
+        several = [*self.series, *self.past_only, *self.ignore, *self.categorical]
+        return [str(name) for name in single + several if name is not None]
 
     def fitting(self, schema: Schema) -> Schema:
         """A trained model's schema, for a table whose target may have another name.
@@ -40,7 +42,8 @@ class Roles(NamedTuple):
         _check_same_column(schema, self.unit, schema.position("unit"), "unit")
         _check_same_column(schema, self.weight, schema.position("weight"), "weight")
         _check_same_column(schema, self.time, schema.time, "time")
-        _check_same_column(schema, self.series, schema.series, "series")
+        _check_same_columns(schema, self.series, schema.series, "series")
+        _check_same_columns(schema, self.past_only, schema.past_only, "past_only")
 
         name = str(self.target)
         is_position = name.lstrip("-").isdigit()
@@ -59,8 +62,9 @@ class RoleColumns(NamedTuple):
     group: str | None
     unit: str | None
     time: str | None
-    series: str | None
+    series: list[str]
     weight: str | None
+    past_only: list[str]
 
     @classmethod
     def of(cls, roles: Roles, table: Table, target: str) -> "RoleColumns":
@@ -69,23 +73,28 @@ class RoleColumns(NamedTuple):
         def column(name: str | int | None, flag: str) -> str | None:
             return None if name is None else table.require(name, flag)
 
+        def several(names: Sequence[str | int], flag: str) -> list[str]:
+            return list(dict.fromkeys(table.require(name, flag) for name in names))
+
         columns = cls(
             target=target,
-            ignored={table.require(name, "--data.ignore") for name in roles.ignore},
-            categorical={table.require(name, "--data.categorical") for name in roles.categorical},
+            ignored=set(several(roles.ignore, "--data.ignore")),
+            categorical=set(several(roles.categorical, "--data.categorical")),
             group=column(roles.group_by, "--model.group_by"),
             unit=column(roles.unit, "--data.unit"),
             time=column(roles.time, "--data.time"),
-            series=column(roles.series, "--data.series"),
+            series=several(roles.series, "--data.series"),
             weight=column(roles.weight, "--data.weight"),
+            past_only=several(roles.past_only, "--data.past_only"),
         )
         _check_conflicts(columns)
+        _check_past_only(columns)
         return columns
 
     @property
     def special(self) -> set[str]:
         """The columns that keep their place among the features even if they are ignored."""
-        names = (self.group, self.unit, self.time, self.series, self.weight)
+        names = (self.group, self.unit, self.time, *self.series, self.weight)
         return {name for name in names if name is not None}
 
 
@@ -99,7 +108,7 @@ def _check_conflicts(columns: RoleColumns) -> None:
         raise InputError(
             f"{columns.weight!r} cannot be both the weight and group_by. Copy the column."
         )
-    labels = {*columns.categorical, columns.group, columns.series}
+    labels = {*columns.categorical, columns.group, *columns.series}
     if columns.time is not None and columns.time in labels:
         raise InputError(
             f"{columns.time!r} is the time, so it cannot also be categorical, the group or the "
@@ -110,6 +119,26 @@ def _check_conflicts(columns: RoleColumns) -> None:
             f"{columns.unit!r} cannot be both the unit and group_by: a new unit has no calibration "
             "rows of its own. Group by a column that many units share."
         )
+
+
+def _check_past_only(columns: RoleColumns) -> None:
+    """A column that later rows may lack can be nothing but a feature."""
+    others = {
+        "the target": [columns.target],
+        "the time": [columns.time],
+        "a series column": columns.series,
+        "the group": [columns.group],
+        "the unit": [columns.unit],
+        "the weight": [columns.weight],
+        "ignored": list(columns.ignored),
+    }
+    for name in columns.past_only:
+        for role, names in others.items():
+            if name in names:
+                raise InputError(
+                    f"{name!r} is {role}, so it cannot also be past_only. Take it out of one of "
+                    "those settings."
+                )
 
 
 def _check_not_inputs(
@@ -130,10 +159,17 @@ def _check_same_column(
     schema: Schema, given: str | int | None, position: int | None, role: str
 ) -> None:
     """Refuse a `given` column other than the one at `position`, which had the role in training."""
-    if given is None:
-        return
-    if position is None or name_key(str(given)) != name_key(schema.names[position]):
+    if given is not None:
+        _check_same_columns(schema, [given], [] if position is None else [position], role)
+
+
+def _check_same_columns(
+    schema: Schema, given: Sequence[str | int], positions: list[int], role: str
+) -> None:
+    """The same for a role that several columns can have, in any order."""
+    trained = {name_key(schema.names[position]) for position in positions}
+    if given and {name_key(str(name)) for name in given} != trained:
         raise InputError(
-            f"The model was not trained with {given!r} as its {role}. Drop --data.{role}, "
-            "or fit anew."
+            f"The model was not trained with {', '.join(map(repr, given))} as its {role}. "
+            f"Drop --data.{role}, or fit anew."
         )

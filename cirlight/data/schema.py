@@ -65,7 +65,7 @@ class Column:
 
     @property
     def is_required(self) -> bool:
-        """Whether a table to predict must have it."""
+        """Whether its kind is one that a table to predict must have."""
         return self.is_read and self.kind not in OPTIONAL
 
     @cached_property
@@ -108,9 +108,10 @@ class Schema:
         hidden: Whether that feature is kept from the network.
         missing: The user's own words and numbers for a missing value.
         time: The position of the column that orders the rows.
-        series: The position of the column that tells several series apart.
+        series: The positions of the columns that together tell several series apart.
         withheld: The positions of other features that are kept from the network.
         unseen_is_group: Whether the rows of unseen categories form a group, and not `NO_GROUP`.
+        past_only: The positions of the features that are not known ahead, so a table may lack them.
     """
 
     features: list[Column]
@@ -122,9 +123,10 @@ class Schema:
     hidden: bool = False
     missing: list[str] = field(default_factory=list)
     time: int | None = None
-    series: int | None = None
+    series: list[int] = field(default_factory=list)
     withheld: list[int] = field(default_factory=list)
     unseen_is_group: bool = False
+    past_only: list[int] = field(default_factory=list)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":
@@ -132,6 +134,9 @@ class Schema:
         fields = dict(stored)
         fields["features"] = [Column(**column) for column in stored["features"]]
         fields["target"] = Column(**stored["target"])
+        series = stored.get("series")
+        if not isinstance(series, list):  # an older model has one position, or None
+            fields["series"] = [] if series is None else [series]
         return cls(**fields)
 
     @classmethod
@@ -153,6 +158,12 @@ class Schema:
             excluded.add(self.group)
         usable = [i for i, column in enumerate(self.features) if column.kind in INPUT_KINDS]
         return [i for i in usable if i not in excluded]
+
+    @cached_property
+    def required(self) -> list[int]:
+        """The positions of the features that a table to predict must have."""
+        usual = [i for i, column in enumerate(self.features) if column.is_required]
+        return [i for i in usual if i not in self.past_only]
 
     @cached_property
     def has_computed_columns(self) -> bool:

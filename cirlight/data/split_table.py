@@ -26,6 +26,7 @@ from cirlight.data.schema import KINDS, Schema
 from cirlight.data.splits import Parts, Split, SplitConfig
 from cirlight.data.splitters import RowKeys, split_rows
 from cirlight.data.target_column import TargetReader, find_target
+from cirlight.data.unlabelled import UnlabelledRows, read_unlabelled
 from cirlight.errors import InputError, listed
 from cirlight.io.dialect import Dialect
 from cirlight.io.sources import open_table
@@ -44,7 +45,8 @@ class EncodedTable(NamedTuple):
         x: (n, columns) raw features. Computed columns hold NaN.
         y: (n,) float64 targets.
         split: Which set each row is in.
-        series_names: Each row's series as text, if a column tells them.
+        series_keys: Each row's cells in the columns that tell the series, if there are any.
+        unlabelled: The table's other rows, if they were asked for.
     """
 
     name: str
@@ -52,7 +54,8 @@ class EncodedTable(NamedTuple):
     x: Tensor
     y: Tensor
     split: Split
-    series_names: pl.Series | None
+    series_keys: pl.DataFrame | None
+    unlabelled: UnlabelledRows | None = None
 
 
 @dataclass
@@ -138,22 +141,22 @@ def encode(
     config: SplitConfig,
     schema: Schema | None,
     trained_on: Sequence[Fingerprint],
+    keep_unlabelled: bool = False,
 ) -> EncodedTable:
     """Read the whole table into memory, and split it.
 
-    A table that the model was `trained_on` keeps its split, if the `config` is the same.
+    A table that the model was `trained_on` keeps its split, if the `config` is the same. Rows
+    with no target are left out, or with `keep_unlabelled` are returned apart.
     """
+    if keep_unlabelled:  # it is read twice, so hold it
+        table = table.with_blocks([table.whole()])
     if schema is None:
-        return _encode_with_new_schema(table, roles, config)
-    reader = Reader(table, schema, labelled=True)
-    if schema.series is None:
-        rows = reader.whole()
-        series_names = None
+        encoded = _encode_with_new_schema(table, roles, config, keep_unlabelled)
     else:
-        rows, text = reader.whole_with_text(schema.series)
-        series_names = text.alias(schema.names[schema.series])
-    split = _earlier_split(rows, config, trained_on) or split_rows(_row_keys(schema, rows), config)
-    return EncodedTable(table.name, schema, rows.x, rows.y, split, series_names)
+        encoded = _encode_with_schema(table, schema, config, trained_on, keep_unlabelled)
+    if keep_unlabelled:
+        return encoded._replace(unlabelled=read_unlabelled(table, encoded.schema))
+    return encoded
 
 
 def check_has_inputs(schema: Schema, table_name: str) -> None:
@@ -177,14 +180,30 @@ def sets_of(schema: Schema, rows: Rows, parts: Parts) -> dict[str, Rows]:
     return sets
 
 
-def _encode_with_new_schema(table: Table, roles: Roles, config: SplitConfig) -> EncodedTable:
+def _encode_with_schema(
+    table: Table,
+    schema: Schema,
+    config: SplitConfig,
+    trained_on: Sequence[Fingerprint],
+    keep_unlabelled: bool,
+) -> EncodedTable:
+    reader = Reader(table, schema, labelled=True)
+    rows, series_keys = reader.whole_with_series_keys(note_unlabelled=not keep_unlabelled)
+    split = _earlier_split(rows, config, trained_on) or split_rows(_row_keys(schema, rows), config)
+    return EncodedTable(table.name, schema, rows.x, rows.y, split, series_keys)
+
+
+def _encode_with_new_schema(
+    table: Table, roles: Roles, config: SplitConfig, keep_unlabelled: bool
+) -> EncodedTable:
     """The split comes before the schema, which is fitted to the training rows alone."""
     whole = table.whole()
     target = find_target(table, whole, roles.target)
     columns = ColumnReader(table, target.name)
     targets = TargetReader(columns, target.name, target)
     block, y = targets.labelled(whole)
-    targets.note_unlabelled()
+    if not keep_unlabelled:
+        targets.note_unlabelled()
     if ends_in_total(y):
         block = Block(block.frame[:-1], block.lines[:-1])
         y = y[:-1]
@@ -193,7 +212,7 @@ def _encode_with_new_schema(table: Table, roles: Roles, config: SplitConfig) -> 
     columns.finish()
     split = split_rows(builder.row_keys(y), config)
     schema, x = builder.fitted(split.parts().training)
-    return EncodedTable(table.name, schema, x, y, split, builder.series_names())
+    return EncodedTable(table.name, schema, x, y, split, builder.series_keys())
 
 
 def _earlier_split(

@@ -149,7 +149,7 @@ class _Passes:
                 in_block = numbers[first:last] - start
                 blocks.append(Block(block.frame[in_block], block.lines.gather(in_block)))
                 start = end
-        return replace(self._table, blocks=lambda: iter(blocks), length=len(numbers))
+        return self._table.with_blocks(blocks)
 
     def fill_cache(
         self, cache: Cache, schema: Schema, split: Split, training: Tensor, rare: RareRows

@@ -50,8 +50,7 @@ class TargetReader:
         y = self.values(block)
         self.unlabelled += y.null_count()
         if y.has_nulls():
-            has_target = y.is_not_null()
-            block = Block(block.frame.filter(has_target), block.lines.filter(has_target))
+            block = block.filter(y.is_not_null())
         return LabelledBlock(block, torch.from_numpy(y.drop_nulls().to_numpy(writable=True)))
 
     def note_unlabelled(self) -> None:

@@ -3,7 +3,7 @@
 import difflib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -37,6 +37,9 @@ class Block(NamedTuple):
     def cells(self, column: str) -> pl.Series:
         """A column without its name, which polars could take for a pattern."""
         return self.frame.get_column(column).alias("")
+
+    def filter(self, is_kept: pl.Series) -> "Block":
+        return Block(self.frame.filter(is_kept), self.lines.filter(is_kept))
 
     def texts(self) -> list[pl.Series]:
         """The columns that hold text."""
@@ -73,9 +76,14 @@ class Table:
         blocks = list(self.blocks())
         if not any(len(block.lines) for block in blocks):
             raise InputError(f"{self.name} has no rows. Give a table with rows of data.")
-        frame = _stacked([block.frame for block in blocks])
+        frame = stacked([block.frame for block in blocks])
         lines = pl.concat([block.lines for block in blocks])
         return Block(frame, lines)
+
+    def with_blocks(self, blocks: Sequence[Block]) -> "Table":
+        """A table that is written like this one, and has only these rows."""
+        length = sum(len(block.lines) for block in blocks)
+        return replace(self, blocks=lambda: iter(blocks), length=length)
 
     def find(self, name: str | int) -> str | None:
         """The column of this name, whatever its case and spacing."""
@@ -201,7 +209,7 @@ def distinct(names: Sequence[str]) -> list[str]:
     return columns
 
 
-def _stacked(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
+def stacked(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """One frame below the other, though a column's type may differ between them."""
     if all(frame.schema == frames[0].schema for frame in frames):
         return pl.concat(frames)

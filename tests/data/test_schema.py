@@ -83,5 +83,5 @@ def test_hidden_and_withheld_features_are_no_inputs():
 
 
 def test_a_schema_comes_back_from_json():
-    schema = schema_of(TOWN, Column("day", "date", zone="UTC"), time=1, series=0)
+    schema = schema_of(TOWN, Column("day", "date", zone="UTC"), time=1, series=[0])
     assert Schema.from_dict(json.loads(json.dumps(asdict(schema)))) == schema
