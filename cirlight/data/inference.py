@@ -222,6 +222,7 @@ class SchemaBuilder:
             series=[names.index(name) for name in roles.series],
             withheld=sorted(names.index(name) for name in withheld),
             past_only=sorted(names.index(name) for name in roles.past_only),
+            drops_weightless=roles.weight is not None,
         )
 
 

@@ -16,6 +16,7 @@ from cirlight.data.columns import ColumnReader
 from cirlight.data.labelled import Rows, concatenate, without_total
 from cirlight.data.schema import UNSEEN, Column, Schema
 from cirlight.data.target_column import LabelledBlock, TargetReader
+from cirlight.data.weightless import without_weightless
 from cirlight.errors import InputError, counted, listed, note, warn
 from cirlight.io.dialect import Dialect
 from cirlight.io.sources import open_table
@@ -40,7 +41,7 @@ class Reader:
     """Reads `source` as `schema` says. With `labelled`, it must have the target too.
 
     The raw features hold categories as codes, dates as days, and NaN for a missing value or a
-    computed column.
+    computed column. A labelled table is read without its rows of weight 0.
     """
 
     def __init__(
@@ -50,6 +51,8 @@ class Reader:
         self.table = open_for_schema(source, schema, dialect or Dialect())
         self._labelled = labelled
         self._names = match_columns(self.table, schema, labelled)
+        if labelled and schema.filtering_weight is not None:
+            self.table = without_weightless(self.table, self._names[schema.filtering_weight])
         target_name = self._names.get(schema.target.name)
         self._columns = ColumnReader(self.table, target_name)
         self._target: TargetReader | None = None

@@ -112,6 +112,8 @@ class Schema:
         withheld: The positions of other features that are kept from the network.
         unseen_is_group: Whether the rows of unseen categories form a group, and not `NO_GROUP`.
         past_only: The positions of the features that are not known ahead, so a table may lack them.
+        drops_weightless: Whether rows of weight 0 are left out of a table with targets. An older
+            model counted them, and needs them to know its training table again.
     """
 
     features: list[Column]
@@ -127,6 +129,7 @@ class Schema:
     withheld: list[int] = field(default_factory=list)
     unseen_is_group: bool = False
     past_only: list[int] = field(default_factory=list)
+    drops_weightless: bool = False
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":
@@ -172,6 +175,12 @@ class Schema:
     @property
     def missing_numbers(self) -> list[float]:
         return cells.numbers_among(self.missing)
+
+    @property
+    def filtering_weight(self) -> str | None:
+        """The name of the weight's column, if rows with 0 in it are left out."""
+        position = self.position("weight")
+        return self.names[position] if position is not None and self.drops_weightless else None
 
     def position(self, kind: str) -> int | None:
         """That of the first column of this kind, if there is one."""

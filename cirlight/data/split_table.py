@@ -27,6 +27,7 @@ from cirlight.data.splits import Parts, Split, SplitConfig
 from cirlight.data.splitters import RowKeys, split_rows
 from cirlight.data.target_column import TargetReader, find_target
 from cirlight.data.unlabelled import UnlabelledRows, read_unlabelled
+from cirlight.data.weightless import without_weightless
 from cirlight.errors import InputError, listed
 from cirlight.io.dialect import Dialect
 from cirlight.io.sources import open_table
@@ -197,6 +198,7 @@ def _encode_with_new_schema(
     table: Table, roles: Roles, config: SplitConfig, keep_unlabelled: bool
 ) -> EncodedTable:
     """The split comes before the schema, which is fitted to the training rows alone."""
+    table = without_weightless(table, roles.weight)
     whole = table.whole()
     target = find_target(table, whole, roles.target)
     columns = ColumnReader(table, target.name)

@@ -3,7 +3,7 @@
 The first finds the split. The second keeps the held-out rows and a sample of the training rows,
 from which the schema and the encodings are fitted. The third writes all training rows to a cache.
 
-Rows are numbered among those that have a target.
+Rows are numbered among those that have a target, and a weight other than 0.
 """
 
 from collections.abc import Iterable, Iterator
@@ -31,6 +31,7 @@ from cirlight.data.split_table import SplitTable, check_has_inputs, sets_of
 from cirlight.data.splits import Parts, Split, SplitConfig
 from cirlight.data.splitters import RowKeys, split_rows
 from cirlight.data.target_column import LabelledBlock, TargetReader, find_target
+from cirlight.data.weightless import without_weightless
 from cirlight.errors import counted, note, suppress_notes
 from cirlight.io.table import Block, Table
 
@@ -86,6 +87,7 @@ def stream(
     table: Table, roles: Roles, config: SplitConfig, schema: Schema | None, sharing: Sharing
 ) -> SplitTable:
     """With the `schema` of a model that was trained before, or else with one that is inferred."""
+    table = without_weightless(table, roles.weight if schema is None else schema.filtering_weight)
     with suppress_notes():
         first = next(table.blocks())
     if schema is None:

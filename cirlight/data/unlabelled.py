@@ -27,9 +27,9 @@ class UnlabelledRows(NamedTuple):
 
 def read_unlabelled(table: Table, schema: Schema) -> UnlabelledRows:
     """The rows with no target. One that has no time either, like a footnote, is left out."""
-    whole = table.whole()
     reader = Reader(table, schema, labelled=True)
     with suppress_notes():
+        whole = reader.table.whole()
         block = whole.filter(pl.Series(reader.targets(whole)).is_nan())
     if schema.time is not None:
         has_time = _is_time(read_cells(table, block, reader.name_of(schema.time)))
