@@ -7,7 +7,7 @@ import io
 import os
 import pickle
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -21,18 +21,27 @@ from cirlight.common.tensors import substate
 from cirlight.conformal.head import ConformalHead
 from cirlight.errors import InputError
 from cirlight.legacy import format1, format2, pickles, single_network
+from cirlight.legacy.lag_features import LagFeatures
 from cirlight.model.base import FittedModel
 from cirlight.model.interval_model import IntervalModel
-from cirlight.nn.protocol import NetworkSettings
+from cirlight.nn.protocol import NetworkSettings, Recipe
 from cirlight.nn.recipes import RECIPES
+from cirlight.timeseries.blend import ForecastRecipe
 from cirlight.timeseries.history import History
 from cirlight.timeseries.model import TimeSeriesModel
+from cirlight.timeseries.origins import PastFeatures
 from cirlight.timeseries.spec import SeriesSpec
+from cirlight.timeseries.window import WindowFeatures
 
 # Raise it when an older release could not read the new layout, and add a migration to `legacy`.
 FORMAT_VERSION = 3
 # The key of the version, in a checkpoint and in a CIRRegressor's `state_dict`.
 FORMAT_KEY = "cirlight_format_version"
+# What a forecaster's features can be, by the names that it stores.
+_FEATURES: dict[str, Callable[..., PastFeatures]] = {
+    "WindowFeatures": WindowFeatures,
+    "LagFeatures": LagFeatures,
+}
 
 # Lightning's dictionary, with "hyper_parameters", "state_dict" and what a fit needs to resume.
 Checkpoint = dict[str, Any]
@@ -97,17 +106,24 @@ def model_for_state(
     """
     table = model.table_model
     if "spec" in state:
-        model = TimeSeriesModel(table, SeriesSpec.from_tensor(state["spec"]), History())
+        model = TimeSeriesModel(table, SeriesSpec.from_tensor(state["spec"], _FEATURES), History())
         state = substate(state, "table.")
     elif "description" in state:
         model = table
     else:
         return model
-    is_old = single_network.holds_single_network(substate(state, "network."))
-    recipe = single_network.SingleRecipe if is_old else RECIPES[settings["recipe"]]
-    if type(table.recipe) is not recipe:
-        table.recipe = recipe(_network_settings(settings))
+    recipe = _recipe_for(substate(state, "network."), settings)
+    if recipe != table.recipe:
+        table.recipe = recipe
     return model
+
+
+def _recipe_for(network_state: Mapping[str, Tensor], settings: Mapping[str, Any]) -> Recipe:
+    if single_network.holds_single_network(network_state):
+        return single_network.SingleRecipe(_network_settings(settings))
+    recipe = RECIPES[settings["recipe"]](_network_settings(settings))
+    is_blended = bool(substate(network_state, "classical."))
+    return ForecastRecipe(recipe, settings["bins"]) if is_blended else recipe
 
 
 def check_runs(model: FittedModel) -> None:

@@ -12,7 +12,7 @@ from cirlight.cli.options import Flags
 from cirlight.common import shell
 from cirlight.common.files import check_output
 from cirlight.errors import InputError
-from cirlight.timeseries.forecasting import future_columns
+from cirlight.timeseries.forecasting import needs_future_rows
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.regressor import CIRRegressor
 
@@ -76,7 +76,7 @@ def _next_commands(module: CIRRegressor, data: TabularDataModule, path: str) -> 
     predict = shell.command("predict", "--ckpt_path", path, *table, "--output", "intervals.csv")
     lines = [f"Checkpoint:   {path}", f"Predict:      {predict}"]
     if module.model.horizon is not None:
-        table = ["--data.path", "future.csv"] if future_columns(module.model) else []
+        table = ["--data.path", "future.csv"] if needs_future_rows(module.model) else []
         words = ["forecast", "--ckpt_path", path, *table, "--output", "forecast.csv"]
         lines.append(f"Forecast:     {shell.command(*words)}")
     return lines

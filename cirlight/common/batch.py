@@ -19,6 +19,8 @@ class RowInfo(NamedTuple):
         lead: How many steps before its time the row is predicted, from 1. Each lead has a
             threshold of its own.
         offset, scale: The network learns (y - offset) / scale in place of y.
+        floor: The least value that the row's edges take, or -inf. It replaces the target's own floor
+            at 0.
     """
 
     group: Tensor | None = None
@@ -27,6 +29,7 @@ class RowInfo(NamedTuple):
     lead: Tensor | None = None
     offset: Tensor | None = None
     scale: Tensor | None = None
+    floor: Tensor | None = None
 
     def select(self, rows: slice | Tensor) -> "RowInfo":
         return RowInfo(*(None if values is None else values[rows] for values in self))

@@ -28,7 +28,7 @@ def match_columns(table: Table, schema: Schema, labelled: bool) -> dict[str, str
 def _welcome(schema: Schema) -> list[str]:
     """The columns that are read if the table has them."""
     names = [column.name for column in schema.features if column.kind in OPTIONAL]
-    names += [schema.names[position] for position in schema.past_only]
+    names += [schema.names[position] for position in schema.remembered]
     if schema.time is not None:  # rows in time order are predicted from earlier targets too
         names.append(schema.target.name)
     return names

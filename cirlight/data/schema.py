@@ -18,7 +18,7 @@ KINDS = ("number", "boolean", "date", "duration", "category", "unit", "weight", 
 # Columns that say something of a row, and that a table to predict may lack.
 OPTIONAL = ("unit", "weight")
 # Columns that a wrapping model appends and fills in. They are never read from a table.
-COMPUTED = ("lag", "lead", "offset", "scale")
+COMPUTED = ("lag", "lead", "offset", "scale", "floor")
 # Columns that the network gets.
 INPUT_KINDS = ("number", "boolean", "date", "duration", "category", "lag", "lead")
 # The code of a category that the training rows did not have. A missing value is NaN.
@@ -109,6 +109,7 @@ class Schema:
         missing: The user's own words and numbers for a missing value.
         time: The position of the column that orders the rows.
         series: The positions of the columns that together tell several series apart.
+        static: The positions of the features that are constant in each series, so a table may too.
         withheld: The positions of other features that are kept from the network.
         unseen_is_group: Whether the rows of unseen categories form a group, and not `NO_GROUP`.
         past_only: The positions of the features that are not known ahead, so a table may lack them.
@@ -126,6 +127,7 @@ class Schema:
     missing: list[str] = field(default_factory=list)
     time: int | None = None
     series: list[int] = field(default_factory=list)
+    static: list[int] = field(default_factory=list)
     withheld: list[int] = field(default_factory=list)
     unseen_is_group: bool = False
     past_only: list[int] = field(default_factory=list)
@@ -166,7 +168,16 @@ class Schema:
     def required(self) -> list[int]:
         """The positions of the features that a table to predict must have."""
         usual = [i for i, column in enumerate(self.features) if column.is_required]
-        return [i for i in usual if i not in self.past_only]
+        return [i for i in usual if i not in self.remembered]
+
+    @cached_property
+    def remembered(self) -> list[int]:
+        """The positions of the features that later rows take from earlier ones of their series."""
+        return sorted([*self.past_only, *self.static])
+
+    @property
+    def key_columns(self) -> list[Column]:
+        return [self.features[position] for position in self.series]
 
     @cached_property
     def has_computed_columns(self) -> bool:
@@ -224,6 +235,7 @@ class Schema:
             lead=None if lead is None else lead.long(),
             offset=self._column_of_kind(x, "offset"),
             scale=self._column_of_kind(x, "scale"),
+            floor=self._column_of_kind(x, "floor"),
         )
 
     def _column_of_kind(self, x: Tensor, kind: str) -> Tensor | None:

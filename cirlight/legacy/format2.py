@@ -7,6 +7,7 @@ The parameters have kept their order, so an optimiser's state needs no change.
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from cirlight.common.tensors import from_tensor, substate, to_tensor
@@ -56,7 +57,7 @@ def _model_state(old: State) -> State:
     table_model |= _under("network.", network_state_from_format_2(substate(old, "network.")))
     for name in ("head.", "baseline."):
         head = substate(old, name)
-        if head and spec is not None and spec["lags"] is not None:
+        if head and spec is not None and spec["features"] is not None:
             head = head_state_from_format_2(head, description["schema"]["group"] is not None)
         table_model |= _under(name, head)
 
@@ -76,14 +77,19 @@ def _take_spec(schema: Json) -> Json | None:
     if frequency is None:
         return None
     schema["features"][schema["time"]]["zone"] = frequency["zone"]
+    weekdays = [day for day, used in enumerate(frequency.pop("weekdays")) if used == "1"]
+    frequency["calendar"] = {"cycle": "week", "length": 7, "slots": weekdays} if weekdays else None
+    schema["series"] = []
     if lags is not None:
-        schema["series"] = lags.pop("series")
+        series = lags.pop("series")
+        schema["series"] = [] if series is None else [series]
         schema["unseen_is_group"] = True
         for column in schema["features"]:
             if column["kind"] == "level":
                 column["name"] = "(offset)"
             column["kind"] = _KINDS.get(column["kind"], column["kind"])
-    return {"frequency": frequency, "lags": lags}
+    key_types = [""] * len(schema["series"])  # its keys come back as text
+    return {"frequency": frequency, "kind": "LagFeatures", "features": lags, "key_types": key_types}
 
 
 def _history(old: State) -> State:
@@ -91,7 +97,8 @@ def _history(old: State) -> State:
         return {}
     names, (latest_time, last_step), tables = from_tensor(old["about"])
     about = {"names": names, "latest_time": latest_time, "seen": [tables, last_step]}
-    return old | {"about": to_tensor(about)}
+    no_covariates = torch.zeros(len(old["keys"]), 0, dtype=torch.float64)
+    return old | {"covariates": no_covariates, "about": to_tensor(about | {"misses": []})}
 
 
 def _upgrade_split(split: Json) -> None:

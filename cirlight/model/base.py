@@ -68,6 +68,10 @@ class FittedModel(Stored, ABC):
         checks.warn_of_rows()
         return x
 
+    def as_tested(self) -> "FittedModel":
+        """The model that the held-out rows of its training table are new to."""
+        return self
+
     def require_calibration(self) -> Self:
         self.table_model.check_calibrated()
         return self

@@ -113,7 +113,7 @@ class IntervalModel(FittedModel):
             edges = edges.to(info.offset.device).double()
             edges = torch.addcmul(info.offset[:, None], edges, info.scale[:, None])
             edges = edges if target.float64 else edges.float()
-        return target.shape(edges)
+        return target.shape(edges, info.floor)
 
     def edges(self, x: Tensor) -> Tensor:
         """The edges that scores and intervals are made from, for any number of rows."""

@@ -87,7 +87,7 @@ class Ranges:
         for position in schema.inputs:
             column = schema.features[position]
             values = x[:, position].double().numpy()
-            if not column.is_read or position in (schema.time, schema.series):
+            if not column.is_read or position in (schema.time, *schema.series):
                 # Later times and new series are what such a model is for.
                 columns.append(ColumnRange())
             elif column.kind == "category":

@@ -65,14 +65,16 @@ class TargetRange:
             "Correct the row, or widen the bound."
         )
 
-    def shape(self, edges: Tensor) -> Tensor:
-        """The network's (n, T + 1) edges as the head sees them."""
+    def shape(self, edges: Tensor, floors: Tensor | None = None) -> Tensor:
+        """The network's (n, T + 1) edges as the head sees them, with any (n,) floors of the rows."""
         if any(float(np.float32(limit)) != limit for limit in self._limits):
             # In float32, a target that equals the limit would lie outside it.
             edges = edges.to(device_for(torch.float64, edges.device)).double()
         if self.whole:
             edges = edges.round()
-        if self.never_negative:
+        if floors is not None and self.lower is None:
+            edges = edges.maximum(floors[:, None].to(edges.dtype).to(edges.device))
+        elif self.never_negative:
             edges = edges.relu()
         return self._clip(_without_negative_zero(edges))
 

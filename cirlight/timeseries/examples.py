@@ -14,7 +14,7 @@ from cirlight.timeseries.history import History
 from cirlight.timeseries.timeline import TableInTime, Timeline
 
 # An example is a row at one lead. Each set has about this many at most, which bounds a fit's time.
-TRAINING_EXAMPLES = 40_000
+TRAINING_EXAMPLES = 80_000
 VALIDATION_EXAMPLES = 8000
 CALIBRATION_EXAMPLES = 100_000
 # However long the horizon, each lead is calibrated on this many rows if there are so many.
@@ -30,8 +30,8 @@ def sets_of(timeline: Timeline, parts: Parts) -> dict[str, Rows]:
     """The examples of each set of a fit. Test rows are at lead 1."""
     test_rows = timeline.in_order(parts.test.numpy())
     return {
-        "training": _at_drawn_leads(timeline, parts.training.numpy(), TRAINING_EXAMPLES),
-        "validation": _at_drawn_leads(timeline, parts.validation.numpy(), VALIDATION_EXAMPLES),
+        "training": at_drawn_leads(timeline, parts.training.numpy(), TRAINING_EXAMPLES),
+        "validation": at_drawn_leads(timeline, parts.validation.numpy(), VALIDATION_EXAMPLES),
         "calibration": _at_every_lead(timeline, parts.calibration.numpy(), CALIBRATION_EXAMPLES),
         "test": examples_of(timeline, test_rows),
     }
@@ -43,7 +43,7 @@ def examples_of(timeline: Timeline, rows: np.ndarray, leads: int | np.ndarray = 
 
 def calibration_examples(timeline: Timeline, tables: Sequence[Fingerprint]) -> Rows:
     """The rows that are new to the model. Of its training table, those that calibrated its fit."""
-    parts = _parts_if_trained_on(timeline, tables)
+    parts = parts_if_trained_on(timeline, tables)
     rows = _require_new_rows(timeline) if parts is None else parts.calibration.numpy()
     return _at_every_lead(timeline, rows, CALIBRATION_EXAMPLES)
 
@@ -53,18 +53,18 @@ def rows_to_test(timeline: Timeline, tables: Sequence[Fingerprint]) -> tuple[Tim
 
     They are in time order, and come with a timeline in which they count as new.
     """
-    parts = _parts_if_trained_on(timeline, tables)
+    parts = parts_if_trained_on(timeline, tables)
     if parts is None or len(parts.test) == 0:
         return timeline, _require_new_rows(timeline)
     note(f"Testing on the {len(parts.test):,} latest rows, which the fit held out.")
-    if timeline.spec.lags is None:  # its steps were counted on from the model's latest time
+    if timeline.spec.features is None:  # its steps were counted on from the model's latest time
         table = TableInTime(timeline.name, timeline.x, timeline.y)
         timeline = Timeline.of(timeline.schema, timeline.spec, table, History())
     timeline = replace(timeline, old=np.zeros_like(timeline.old))
     return timeline, timeline.in_order(parts.test.numpy())
 
 
-def _at_drawn_leads(timeline: Timeline, rows: np.ndarray, most: int) -> Rows:
+def at_drawn_leads(timeline: Timeline, rows: np.ndarray, most: int) -> Rows:
     """Every row, at as many leads as keep the examples near `most`."""
     horizon = timeline.spec.horizon or 1
     leads_a_row = _leads_a_row(rows, most)
@@ -75,7 +75,7 @@ def _at_drawn_leads(timeline: Timeline, rows: np.ndarray, most: int) -> Rows:
     chances[-1] += LAST_LEAD_SHARE
     rows = timeline.in_order(rows).repeat(leads_a_row)
     leads = 1 + np.random.RandomState(0).choice(horizon, len(rows), p=chances)
-    return examples_of(timeline, rows, leads)
+    return _with_a_past(timeline, rows, leads)
 
 
 def _at_every_lead(timeline: Timeline, rows: np.ndarray, most: int) -> Rows:
@@ -87,13 +87,24 @@ def _at_every_lead(timeline: Timeline, rows: np.ndarray, most: int) -> Rows:
     count = min(len(rows), max(LEAST_ROWS_A_LEAD, most // horizon))
     random = np.random.RandomState(0)
     drawn = [np.sort(random.choice(rows, count, replace=False)) for _ in range(horizon)]
-    return examples_of(timeline, np.concatenate(drawn), np.arange(1, horizon + 1).repeat(count))
+    return _with_a_past(timeline, np.concatenate(drawn), np.arange(1, horizon + 1).repeat(count))
 
 
 def _at_all_leads(timeline: Timeline, rows: np.ndarray) -> Rows:
     horizon = timeline.spec.horizon or 1
     leads = np.tile(np.arange(1, horizon + 1), len(rows))
-    return examples_of(timeline, timeline.in_order(rows).repeat(horizon), leads)
+    return _with_a_past(timeline, timeline.in_order(rows).repeat(horizon), leads)
+
+
+def _with_a_past(timeline: Timeline, rows: np.ndarray, leads: np.ndarray) -> Rows:
+    """The examples that have enough earlier targets; all, if none has."""
+    if timeline.spec.features is not None:
+        origins = timeline.history.last(timeline.keys(rows) - leads)
+        past = np.where(origins < 0, 0, timeline.history.earlier[origins] + 1)
+        enough = past >= timeline.spec.features.least_past
+        if enough.any():
+            return examples_of(timeline, rows[enough], leads[enough])
+    return examples_of(timeline, rows, leads)
 
 
 def _leads_a_row(rows: np.ndarray, most: int) -> int:
@@ -111,7 +122,7 @@ def _require_new_rows(timeline: Timeline) -> np.ndarray:
     return rows
 
 
-def _parts_if_trained_on(timeline: Timeline, tables: Sequence[Fingerprint]) -> Parts | None:
+def parts_if_trained_on(timeline: Timeline, tables: Sequence[Fingerprint]) -> Parts | None:
     """The fit's split as rows of the timeline, if that is the latest training table."""
     if not tables:
         return None

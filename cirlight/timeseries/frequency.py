@@ -1,17 +1,22 @@
 """The step between the times of a series, and each time's number in steps."""
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from cirlight.errors import counted
+from cirlight.timeseries.calendars import MONTH_TICKS, Calendar, month_dates, month_ticks
 
 # Lengths in days. The month is the mean one of the Gregorian calendar.
 MONTH = 30.436875
 UNITS = {"week": 7, "day": 1, "hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86_400}
 DAY_MICROSECONDS = 86_400_000_000
+SPAN = pl.Duration("us")
+# 1970 began on a Thursday.
+FIRST_WEEKDAY = 3
 # The step is the mean of the gaps within this share of a short one. Longer ones skip steps.
 GAP_TOLERANCE = 0.3
 # A step is a number of months if it is this near one, and no time is further than the second share
@@ -20,8 +25,15 @@ MONTH_TOLERANCE = 0.09
 MONTH_DRIFT = 0.15
 # A step or a season within this share of a whole number of units is that number.
 WHOLE_TOLERANCE = 0.01
-# A weekday that is absent from this many days of daily times is no business day.
-BUSINESS_SPAN = 21
+# A slot that is absent from so many days of times is not on their calendar, for each kind of cycle.
+WEEKDAYS_SPAN = 21
+HOURS_SPANS = {"week": 14, "day": 3}
+MONTH_DAYS_SPAN = 90
+# Times are on a calendar of hours, or of days in the month, if they fill this share of its slots.
+LEAST_FILLED = 0.8
+# Such a calendar has at most this share of the hours, and this many days of the month.
+MOST_HOURS = 0.97
+MOST_MONTH_DAYS = 4
 # More than this share of monthly times must fall on the working day. Holidays move the others.
 WORKING_DAY_SHARE = 0.7
 # A longer cycle, in steps, is of no use as a season.
@@ -31,8 +43,8 @@ CLOCK_CHANGE_MONTHS = [2, 3, 4, 9, 10, 11]
 
 
 def weekday_of(days: np.ndarray) -> np.ndarray:
-    """0 for Monday, from days since 1970, which began on a Thursday."""
-    return (days + 3) % 7
+    """0 for Monday, from days since 1970."""
+    return (days + FIRST_WEEKDAY) % 7
 
 
 @dataclass(frozen=True)
@@ -45,7 +57,8 @@ class Frequency:
         step: The usual distance between two times; 0 if only their order matters.
         origin: The time of step 0.
         months: The step in months, if it is a number of them.
-        weekdays: For business days, which days count, from Monday: "1111100".
+        calendar: The times that are used, if they are not all. `step` is then a tick of it, or for
+            days of the month their mean distance.
         zone: The time zone that the column had, if any.
         working_day: "first" or "last", if each time is that working day of its month.
     """
@@ -54,9 +67,14 @@ class Frequency:
     step: float = 0.0
     origin: float = 0.0
     months: int = 0
-    weekdays: str = ""
+    calendar: Calendar | None = None
     zone: str = ""
     working_day: str = ""
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Frequency":
+        calendar = None if stored["calendar"] is None else Calendar(**stored["calendar"])
+        return cls(**stored | {"calendar": calendar})
 
     def fitted(self, times: np.ndarray, series: np.ndarray) -> "Frequency":
         """With the step that these times have within their series."""
@@ -72,23 +90,54 @@ class Frequency:
             return replace(
                 self, step=months * MONTH, origin=origin, months=months, working_day=working_day
             )
-        step = _in_whole_units(step)
-        weekdays = _business_days(times - origin % 1) if step == 1 else ""
-        return replace(self, step=step, origin=origin, weekdays=weekdays)
+        even = replace(self, step=_in_whole_units(step), origin=origin)
+        return next(even.on_calendars(np.unique(times)), even)
+
+    def on_calendars(self, times: np.ndarray) -> Iterator["Frequency"]:
+        """This frequency on each calendar that the distinct times keep to, the best first."""
+        span = np.ptp(times)
+        if self.step < 1:
+            for cycle, least_span in HOURS_SPANS.items():
+                length = UNITS[cycle] / self.step
+                if span >= least_span and abs(length - round(length)) < WHOLE_TOLERANCE:
+                    ticks = self._hour_ticks(times)
+                    calendar = Calendar.of(cycle, round(length), ticks)
+                    has_breaks = len(calendar.slots) <= MOST_HOURS * length
+                    if has_breaks and calendar.filled(ticks) >= LEAST_FILLED:
+                        yield replace(self, calendar=calendar)
+        elif self.step < 7 * (1 - GAP_TOLERANCE):
+            calendar = Calendar.of("week", 7, self._day_ticks(times))
+            if span >= WEEKDAYS_SPAN and len(calendar.slots) < 7:
+                yield replace(self, step=1, calendar=calendar)
+        elif span >= MONTH_DAYS_SPAN:
+            for to_month_end in (False, True):
+                ticks = month_ticks(self._local_dates(times), to_month_end)
+                calendar = Calendar.of("month", MONTH_TICKS, ticks)
+                count = len(calendar.slots)
+                if 1 < count <= MOST_MONTH_DAYS and calendar.filled(ticks) >= LEAST_FILLED:
+                    yield replace(self, step=MONTH / count, calendar=calendar)
 
     def steps(self, times: np.ndarray) -> np.ndarray:
         """The number of each time's step."""
-        if self.weekdays:
-            first_day = np.datetime64(math.floor(self.origin), "D")
-            return np.busday_count(first_day, self._nearest_dates(times), self.weekdays)
+        if self.calendar is not None:
+            first = self.calendar.steps(self._ticks(np.array([self.origin])))
+            return self.calendar.steps(self._ticks(times)) - first
         return np.floor((times - self.origin) / self.step + 0.5).astype(np.int64)
+
+    def has(self, times: np.ndarray) -> np.ndarray:
+        """Whether each time is on the calendar."""
+        if self.calendar is None:
+            return np.ones(len(times), dtype=bool)
+        return self.calendar.has(self._ticks(times))
 
     def after(self, times: np.ndarray, count: int) -> np.ndarray:
         """The times that lie `count` steps later."""
-        if self.weekdays:
-            dates = self._nearest_dates(times)
-            later = np.busday_offset(dates, count, "forward", self.weekdays)
-            return self._days_later(times, later - dates)
+        if self.calendar is not None:
+            ticks = self._ticks(times)
+            later = self.calendar.ticks(self.calendar.steps(ticks) + count)
+            if self.calendar.cycle == "month":
+                return self._days_later(times, month_dates(later) - self._local_dates(times))
+            return self._days_later(times, (later - ticks) * self.step)
         if self.working_day:
             dates = self._local_dates(times)
             later = _working_day_in(dates.astype("M8[M]") + count * self.months, self.working_day)
@@ -104,7 +153,8 @@ class Frequency:
         whole = bool((times % 1 == 0).all())
         if not self.dated:
             return pl.Series(times.astype(np.int64) if whole else times.round(9))
-        steps_are_days = self.months > 0 or self.step % 1 == 0
+        on_dates = self.calendar is not None and self.calendar.cycle == "month"
+        steps_are_days = on_dates or self.months > 0 or self.step % 1 == 0
         if whole and steps_are_days and not self.zone:
             return pl.Series(times.astype(np.int32)).cast(pl.Date)
         return self._moments(times)
@@ -113,11 +163,11 @@ class Frequency:
         """The days since 1970 that a clock on the wall shows."""
         if self.zone in ("", "UTC"):
             return times
-        return _as_days(self._moments(times).dt.replace_time_zone(None))
+        return _as_days(self._on_the_wall(times))
 
     def by_the_wall(self, times: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """The steps since the wall clock showed so many steps less: one hour off, if it changed."""
-        if self.zone in ("", "UTC") or self.step >= 1:
+        if self.zone in ("", "UTC") or self.step >= 1 or self.calendar is not None:
             return steps
         passed_on_the_wall = (self.local(times) - self.local(times - steps * self.step)) / self.step
         return 2 * steps - np.rint(passed_on_the_wall).astype(np.int64)
@@ -128,7 +178,9 @@ class Frequency:
             return f"{self.step:g}"
         if self.months:
             return counted(self.months, "month")
-        if self.weekdays:
+        if self.calendar is not None and self.calendar.cycle == "month":
+            return f"1 of {len(self.calendar.slots)} days a month"
+        if self.calendar is not None and self.step == 1:
             return "1 business day"
         for name, length in UNITS.items():
             count = round(self.step / length, 6)
@@ -140,28 +192,43 @@ class Frequency:
         """The lengths of the calendar's cycles in steps, the shortest first."""
         if not self.dated:
             return []
-        week = self.weekdays.count("1") or 7
-        if self.months:
+        if self.calendar is not None:
+            lengths: list[float] = [*self.calendar.seasons()]
+        elif self.months:
             lengths = [12 / self.months]
         elif self.step < 1:
             lengths = [1 / self.step, 7 / self.step]
         else:
-            lengths = [week / self.step, 52 * week / self.step]
+            lengths = [7 / self.step, 52 * 7 / self.step]
         usable = [length for length in lengths if 1.5 < length < LONGEST_CYCLE]
         return [round(n) for n in usable if abs(n / round(n) - 1) < WHOLE_TOLERANCE]
 
     def is_changed_hour(self, times: np.ndarray) -> np.ndarray:
         """Whether clocks could have gone back then: at night, at a weekend, in either autumn."""
         at_least_hourly = 0 < self.step < 1.001 * UNITS["hour"]
-        if not self.dated or self.zone or not at_least_hourly:
+        by_the_wall = not self.zone or self.calendar is not None
+        if not (self.dated and by_the_wall and at_least_hourly):
             return np.zeros(len(times), dtype=bool)
         moments = self._moments(times).dt
         night = moments.hour().is_in([23, 0, 1, 2, 3])
         friday_to_sunday = moments.weekday() >= 5
         return (night & friday_to_sunday & moments.month().is_in(CLOCK_CHANGE_MONTHS)).to_numpy()
 
-    def _nearest_dates(self, times: np.ndarray) -> np.ndarray:
-        return np.rint(times - self.origin % 1).astype("M8[D]")
+    def _ticks(self, times: np.ndarray) -> np.ndarray:
+        assert self.calendar is not None
+        if self.calendar.cycle == "month":
+            return month_ticks(self._local_dates(times), MONTH_TICKS - 1 in self.calendar.slots)
+        return self._day_ticks(times) if self.step == 1 else self._hour_ticks(times)
+
+    def _day_ticks(self, times: np.ndarray) -> np.ndarray:
+        """Days since a Monday. Rounding absorbs the changed hour."""
+        return np.rint(times - self.origin % 1).astype(np.int64) + FIRST_WEEKDAY
+
+    def _hour_ticks(self, times: np.ndarray) -> np.ndarray:
+        """Steps on the wall clock since a Monday's midnight."""
+        ticks = (self.local(np.append(times, self.origin)) + FIRST_WEEKDAY) / self.step
+        phase = np.round(ticks[-1], 6) % 1
+        return np.rint(ticks[:-1] - phase).astype(np.int64)
 
     def _local_dates(self, times: np.ndarray) -> np.ndarray:
         return self._moments(times).dt.date().to_numpy()
@@ -175,16 +242,30 @@ class Frequency:
         return moments
 
     def _days_later(self, times: np.ndarray, days: np.ndarray) -> np.ndarray:
-        offsets = pl.Series(days.astype(np.int64)).cast(pl.String) + "d"
-        return _as_days(self._moments(times).dt.offset_by(offsets))
+        """So many days later on the wall clock."""
+        microseconds = np.rint(days.astype(np.float64) * DAY_MICROSECONDS).astype(np.int64)
+        return self._from_the_wall(self._on_the_wall(times) + pl.Series(microseconds).cast(SPAN))
 
     def _months_later(self, times: np.ndarray, months: int) -> np.ndarray:
         """In a series that began late in a month, a month's end leads to a month's end."""
-        moments = self._moments(times)
+        moments = self._on_the_wall(times)
         later = moments.dt.offset_by(f"{months}mo")
         if self._moments(np.array([self.origin])).dt.day().item() >= 28:
             later = later.dt.month_end().zip_with(moments == moments.dt.month_end(), later)
-        return _as_days(later)
+        return self._from_the_wall(later)
+
+    def _on_the_wall(self, times: np.ndarray) -> pl.Series:
+        return self._moments(times).dt.replace_time_zone(None)
+
+    def _from_the_wall(self, moments: pl.Series) -> np.ndarray:
+        """A time that the clocks skip becomes the one an hour later."""
+
+        def in_zone(naive: pl.Series) -> pl.Series:
+            return naive.dt.replace_time_zone(self.zone, ambiguous="earliest", non_existent="null")
+
+        if self.zone:
+            moments = in_zone(moments).fill_null(in_zone(moments.dt.offset_by("1h")))
+        return _as_days(moments)
 
 
 def _as_days(moments: pl.Series) -> np.ndarray:
@@ -219,15 +300,6 @@ def _in_whole_units(step: float) -> float:
         if abs(whole / step - 1) < WHOLE_TOLERANCE:
             return whole
     return step
-
-
-def _business_days(times: np.ndarray) -> str:
-    """The weekdays that daily times fall on; empty if that may be all of them."""
-    days = np.rint(times).astype(np.int64)
-    counts = np.bincount(weekday_of(days), minlength=7)
-    if counts.all() or np.ptp(days) < BUSINESS_SPAN:
-        return ""
-    return "".join("1" if count else "0" for count in counts)
 
 
 def _working_day_in(months: np.ndarray, which: str) -> np.ndarray:

@@ -1,6 +1,8 @@
 """The model of rows in time order: each row may use the targets before it, and no others."""
 
+import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +19,16 @@ from cirlight.model.base import FittedModel
 from cirlight.model.checks import RowChecks
 from cirlight.model.interval_model import IntervalModel
 from cirlight.model.prediction import IntervalRequest, Map, PredictedBlock, Prediction, Query
-from cirlight.model.updates import MovingThresholds
+from cirlight.model.updates import MovingThresholds, TimedRows
+from cirlight.timeseries import examples, misses
 from cirlight.timeseries.history import History
 from cirlight.timeseries.spec import SeriesSpec
 from cirlight.timeseries.timeline import Timeline
 
 # Rows with no recent target draw a warning if they are more than this share, and else a note.
 MANY_STALE = 0.05
+# An update computes the features of about this many pairs of a row and a lead at once.
+HELD_EXAMPLES = 200_000
 
 
 class BacktestBlock(NamedTuple):
@@ -43,6 +48,8 @@ class TimeSeriesModel(FittedModel):
     Attributes:
         spec: The frequency, and the lag features.
         history: What the model has been shown.
+        tested_weights: The network's state when it was calibrated and tested, if it then trained
+            on with the held-out rows. Empty otherwise.
     """
 
     def __init__(self, table: IntervalModel, spec: SeriesSpec, history: History) -> None:
@@ -50,6 +57,7 @@ class TimeSeriesModel(FittedModel):
         self.table = table
         self.spec = spec
         self.history = history
+        self.tested_weights: dict[str, Tensor] = {}
 
     @property
     def table_model(self) -> IntervalModel:
@@ -66,6 +74,19 @@ class TimeSeriesModel(FittedModel):
     def timeline(self, reader: Reader) -> Timeline:
         """The rows of a table, after the model's history."""
         return Timeline.read(reader, self.spec, self.history)
+
+    def as_tested(self) -> "TimeSeriesModel":
+        if not self.tested_weights:
+            return self
+        table = self.table.sharing_weights()
+        table.network = copy.deepcopy(table.network)
+        table.network.load_state_dict(self.tested_weights)
+        return TimeSeriesModel(table, self.spec, self.history)
+
+    def for_table(self, timeline: Timeline) -> "TimeSeriesModel":
+        """The model to test or calibrate on a table: `as_tested`, if it is the training table."""
+        parts = examples.parts_if_trained_on(timeline, self.table.description.fingerprints)
+        return self if parts is None else self.as_tested()
 
     # Predicting
 
@@ -118,7 +139,7 @@ class TimeSeriesModel(FittedModel):
         target = self.table.description.target
         thresholds = MovingThresholds(requests, delay=lead)
         for block in updates.blocks_in_time(rows, timeline.steps, timeline.y, lead):
-            timed = timeline.timed(block, lead)
+            [timed] = timeline.timed(block, [lead])
             edges = self.table.advance(thresholds, timed)
             bounds = [target.finish(thresholds.bounds(each, edges, sets)) for each in requests]
             yield BacktestBlock(block, timed.x, edges, Prediction(median(edges), bounds, []))
@@ -139,16 +160,21 @@ class TimeSeriesModel(FittedModel):
         self.table.baseline.adopt(later.table.baseline.calibration)
         self.history = later.history
         note(f"Took in {counted(len(timeline.new_rows), 'new target')}.")
+        self.warn_of_misses()
 
     def updated(self, timeline: Timeline) -> "TimeSeriesModel":
         """A model that shares this one's weights, with the timeline's targets taken in."""
         table = self.table.sharing_weights()
+        history = timeline.remembered()
         rows = timeline.new_rows
+        leads = range(1, (self.horizon or 1) + 1)
         if len(rows):
-            for lead in range(1, (self.horizon or 1) + 1):
-                blocks = updates.blocks_in_time(rows, timeline.steps, timeline.y, lead)
-                table.follow((timeline.timed(block, lead) for block in blocks), delay=lead)
-        return TimeSeriesModel(table, self.spec, timeline.remembered())
+            for block in _whole_steps(rows, timeline.steps, max(1, HELD_EXAMPLES // len(leads))):
+                for lead, timed in zip(leads, timeline.timed(block, leads), strict=True):
+                    table.follow(_in_blocks(timed, lead), delay=lead)
+        if self.horizon is not None:
+            history = replace(history, misses=misses.after(self.table, timeline, self.history))
+        return TimeSeriesModel(table, self.spec, history)
 
     # Checks
 
@@ -157,6 +183,10 @@ class TimeSeriesModel(FittedModel):
             return self.table.checks()
         self.require_calibration()
         return _LagChecks(self.schema, self.head, self.table.description.ranges)
+
+    def warn_of_misses(self) -> None:
+        if self.history.misses:
+            misses.warn_of_misses(self.history, self.head.alpha, self.schema.target.name)
 
     def check_lead(self, lead: int | None) -> int:
         if lead is None:
@@ -185,17 +215,30 @@ class TimeSeriesModel(FittedModel):
     # The state
 
     def stored_tensors(self) -> dict[str, Tensor]:
-        history = {f"history.{name}": tensor for name, tensor in self.history.tensors.items()}
-        return {"spec": self.spec.to_tensor(), **history}
+        tensors = {"spec": self.spec.to_tensor()}
+        for part, state in (("history", self.history.tensors), ("tested", self.tested_weights)):
+            tensors |= {f"{part}.{name}": tensor for name, tensor in state.items()}
+        return tensors
 
     def restore_tensors(self, state: dict[str, Tensor]) -> None:
-        if "spec" not in state:
+        """`checkpoint.model_for_state` has read the spec, since it knows the older kinds too."""
+        if state.pop("spec", None) is None:
             return
-        self.spec = SeriesSpec.from_tensor(state.pop("spec"))
-        history = substate(state, "history.")
-        self.history = History.from_tensors(history)
-        for name in history:
-            del state[f"history.{name}"]
+        self.history = History.from_tensors(substate(state, "history."))
+        self.tested_weights = substate(state, "tested.")
+        for key in [key for key in state if key.startswith(("history.", "tested."))]:
+            del state[key]
+
+
+def _whole_steps(rows: np.ndarray, steps: np.ndarray, size: int) -> list[np.ndarray]:
+    """Runs of about `size` of these rows, which are in time order. No step is cut in two."""
+    steps = steps[rows]
+    return np.split(rows, np.unique(steps.searchsorted(steps[::size]))[1:])
+
+
+def _in_blocks(timed: TimedRows, lead: int) -> Iterator[TimedRows]:
+    for rows in updates.blocks_in_time(np.arange(len(timed.y)), timed.steps, timed.y, lead):
+        yield TimedRows(timed.x[rows], timed.y[rows], timed.steps[rows])
 
 
 class _LagChecks(RowChecks):

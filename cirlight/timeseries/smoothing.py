@@ -27,7 +27,7 @@ RUNS_AT_ONCE = 128
 PLAIN = 0
 LOG = 1
 # How much of a model's record is kept at each step.
-RECORD_KEPT = 0.98
+RECORD_KEPT = 0.99
 # Errors are not independent, so the record counts for this share of its log-likelihood.
 RECORD_TRUST = 0.7
 # The head start of the logarithm: positive series mostly vary in proportion to their size.
@@ -167,7 +167,7 @@ class _Bank:
         squares = errors**2 / error_variances
         rounding = (ROUNDING * predicted) ** 2 + TINY
         has_varied = self._variance > rounding
-        # With no variance to judge it by, an error is its own yardstick.
+        # With no variance to judge it by, an error is judged by its own size.
         variance = np.where(has_varied, self._variance, squares + rounding)
 
         likelihood = -np.log(variance * error_variances) / 2

@@ -11,12 +11,23 @@ from torch import Tensor
 
 from cirlight.data.reader import Reader
 from cirlight.data.schema import Schema
-from cirlight.errors import InputError, counted, note
-from cirlight.io import cells
+from cirlight.errors import InputError, counted, note, warn
+from cirlight.io.table import stacked
 from cirlight.model import updates
 from cirlight.model.updates import TimedRows
-from cirlight.timeseries.history import History, keys_of
+from cirlight.timeseries.history import FutureRows, History, Targets, keys_of
+from cirlight.timeseries.origins import TimedKeys
+from cirlight.timeseries.series_keys import likely_meant, number_series, shown_names
 from cirlight.timeseries.spec import SeriesSpec
+
+
+class TableInTime(NamedTuple):
+    """A table as it was read: (n, columns) raw features, (n,) targets, and the rows' keys."""
+
+    name: str
+    x: Tensor
+    y: np.ndarray
+    series_keys: pl.DataFrame | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +36,7 @@ class Timeline:
 
     Attributes:
         name: What messages call the table.
-        x: The raw features. The lag features among them are filled in by `features`.
+        x: The raw features. What comes from the past is filled in by `features`.
         y: The targets, NaN if unknown.
         steps: The number of the row's time.
         series: The number of the row's series.
@@ -55,43 +66,39 @@ class Timeline:
         need_rows: bool = False,
     ) -> "Timeline":
         schema = reader.schema
-        features, targets, names, kept = [], [], [], []
+        features, targets, keys, kept = [], [], [], []
         for block, x in reader.feature_blocks(need_rows):
             features.append(x)
             targets.append(reader.targets(block))
+            keys.append(reader.series_keys(block))
             kept.append(pl.DataFrame([block.frame[name] for name in keep]))
-            if schema.series is not None:
-                names.append(reader.text(block, schema.series))
         table = TableInTime(
             reader.table.name,
             torch.cat(features),
             np.concatenate(targets),
-            series_names=pl.concat(names) if names else None,
+            series_keys=stacked(keys) if schema.series else None,
         )
         timeline = cls.of(schema, spec, table, history)
+        _warn_of_new_series(timeline, history.names)
         return replace(timeline, kept=pl.concat(kept, how="vertical_relaxed"))
 
     @classmethod
     def of(
-        cls, schema: Schema, spec: SeriesSpec, table: "TableInTime", history: History
+        cls, schema: Schema, spec: SeriesSpec, table: TableInTime, history: History
     ) -> "Timeline":
-        name, x, y, series_names = table
+        name, x, y, series_keys = table
         times = schema.times_of(x)
-        series, names = number_series(series_names, len(y), history.names)
-        if spec.lags is None:
+        series, names = number_series(series_keys, schema.key_columns, len(y), history.names)
+        if spec.features is None:
             steps, old, history = _in_order_only(x, y, times, history)
             return cls(schema, spec, name, x, y, steps, series, old, history)
 
         steps = spec.frequency.steps(times)
-        keys = keys_of(series, steps)
         ends = history.ends(series)
-        old = (ends >= 0) & (keys <= np.append(history.keys, 0)[ends])
-        labelled = ~np.isnan(y)
-        history = replace(history, names=names)
-        history = history.with_targets(keys[labelled], y[labelled], times[labelled])
-        timeline = cls(schema, spec, name, x, y, steps, series, old, history)
+        old = (ends >= 0) & (keys_of(series, steps) <= np.append(history.keys, 0)[ends])
+        timeline = cls(schema, spec, name, x, y, steps, series, old, replace(history, names=names))
         _refuse_repeated_steps(timeline)
-        return timeline
+        return replace(timeline, history=_history_after(timeline))
 
     @property
     def times(self) -> np.ndarray:
@@ -114,32 +121,40 @@ class Timeline:
     def shown_times(self, rows: np.ndarray) -> pl.Series:
         return self.spec.frequency.shown(self.times[rows])
 
+    def keys(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return keys_of(self.series[rows], self.steps[rows])
+
     def features(
         self, rows: np.ndarray | slice = slice(None), lead: int | np.ndarray = 1
     ) -> Tensor:
-        """The raw features of these rows, from targets that are at least `lead` steps older."""
-        x = self.x[rows]
-        if self.spec.lags is None:
-            return x
-        columns = self.spec.lags.columns(
-            self.spec.frequency,
-            self.history,
-            keys_of(self.series[rows], self.steps[rows]),
-            self.schema.times_of(x),
-            leads=np.zeros(len(x), np.int64) + lead,
-        )
-        computed = torch.from_numpy(np.stack(list(columns.values()), dtype=np.float64).T)
-        return torch.cat([x[:, : self.schema.position("lead")], computed], 1)
+        """The raw features of these rows, from what is at least `lead` steps older."""
+        if self.spec.features is None:
+            return self.x[rows]
+        given = self.x[rows, : self.schema.position("lead")].numpy().copy()
+        leads = np.zeros(len(given), np.int64) + lead
+        keys = TimedKeys(self.keys(rows), self.times[rows], leads)
+        self._fill_from_origins(given, keys)
+        computed = self.spec.features.columns(self.spec.frequency, self.history, keys)
+        return torch.from_numpy(np.column_stack([given, *computed.values()]))
 
-    def timed(self, rows: np.ndarray, lead: int) -> TimedRows:
-        """These rows for thresholds to follow. Those that the model has been shown move none."""
+    def _fill_from_origins(self, given: np.ndarray, rows: TimedKeys) -> None:
+        """A past-only column has its value at the origin. So has a static one that is missing."""
+        origins = self.history.last(rows.keys - rows.leads)
+        for column, position in enumerate(self.schema.remembered):
+            at_origin = np.where(origins < 0, np.nan, self.history.covariates[origins, column])
+            stays = ~np.isnan(given[:, position]) & (position in self.schema.static)
+            given[:, position] = np.where(stays, given[:, position], at_origin)
+
+    def timed(self, rows: np.ndarray, leads: Sequence[int]) -> list[TimedRows]:
+        """These rows at each lead, for thresholds to follow. Old rows move none."""
         y = np.where(self.old[rows], np.nan, self.y[rows])
-        return TimedRows(self.features(rows, lead), y, self.steps[rows])
+        x = self.features(np.tile(rows, len(leads)), np.repeat(leads, len(rows)))
+        return [TimedRows(at_lead, y, self.steps[rows]) for at_lead in x.tensor_split(len(leads))]
 
     def remembered(self) -> History:
         """As much of the history as later rows need."""
-        lags = self.spec.lags
-        return self.history if lags is None else self.history.tail(lags.memory)
+        features = self.spec.features
+        return self.history if features is None else self.history.tail(features.memory)
 
     def warn_of_overlap(self, consequence: str) -> None:
         updates.warn_of_overlap(self.name, int(self.old.sum()), consequence, self.remedy())
@@ -152,36 +167,32 @@ class Timeline:
         return f"Give only rows after {self.spec.frequency.shown(latest)[0]}."
 
 
-class TableInTime(NamedTuple):
-    """A table as it was read: (n, columns) raw features, (n,) targets and (n,) names of series."""
+def _history_after(timeline: Timeline) -> History:
+    """With the timeline's targets, and its rows that are still to be forecast."""
+    schema = timeline.schema
+    labelled = ~np.isnan(timeline.y)
+    on_calendar = timeline.spec.frequency.has(timeline.times)
+    _warn_of_times_off_calendar(timeline, np.flatnonzero(labelled & ~on_calendar))
+    rows = np.flatnonzero(labelled & on_calendar)
+    covariates = timeline.x.numpy()[np.ix_(rows, schema.remembered)]
+    targets = Targets(timeline.keys(rows), timeline.y[rows], timeline.times[rows], covariates)
+    history = timeline.history.with_targets(targets)
+    history = history.filled_forward([schema.remembered.index(i) for i in schema.static])
+    given = timeline.x.numpy()[~labelled, : schema.position("lead")]
+    return with_future(history, schema, FutureRows(timeline.series[~labelled], given))
 
-    name: str
-    x: Tensor
-    y: np.ndarray
-    series_names: pl.Series | None = None
 
-
-def number_series(
-    names: pl.Series | None, rows: int, known: list[str]
-) -> tuple[np.ndarray, list[str]]:
-    """Each row's series as an index into `known`, and that list with the new series added.
-
-    Spellings that are one category are one series. Rows with no name form the series "".
-    """
-    if names is None:
-        return np.zeros(rows, dtype=np.int64), [""]
-    new_spellings = names.unique().drop_nulls().sort().alias("")
-    spellings = pl.concat([pl.Series(known, dtype=pl.String), new_spellings])
-    pairs = pl.DataFrame({"key": cells.to_category(spellings).fill_null(""), "spelt": spellings})
-    if names.has_nulls():
-        pairs = pl.concat([pairs, pl.DataFrame({"key": [""], "spelt": [""]})])
-    distinct = pairs.unique("key", keep="first", maintain_order=True)
-    numbers = pairs["key"].cast(pl.Enum(distinct["key"])).to_physical()
-    by_spelling = pl.DataFrame({"spelt": pairs["spelt"], "number": numbers}).unique("spelt")
-    series = names.fill_null("").replace_strict(
-        by_spelling["spelt"], by_spelling["number"], return_dtype=pl.Int64
-    )
-    return series.to_numpy(), distinct["spelt"].str.strip_chars().to_list()
+def with_future(history: History, schema: Schema, given: FutureRows) -> History:
+    """With the future rows that are still ahead, by series and time. New ones replace old ones."""
+    series, x = given
+    if history.future is not None:
+        series = np.concatenate([series, history.future.series])
+        x = np.concatenate([x, history.future.x])
+    times = x[:, schema.time]
+    _, rows = np.unique(np.column_stack([series, times]), axis=0, return_index=True)
+    ends = history.ends(series[rows])
+    rows = rows[times[rows] > np.append(history.times, -np.inf)[ends]]
+    return replace(history, future=FutureRows(series[rows], x[rows]) if len(rows) else None)
 
 
 def _in_order_only(
@@ -210,9 +221,9 @@ def _in_order_only(
 
 def _refuse_repeated_steps(timeline: Timeline) -> None:
     """A series has one row for each step, but for the hour that comes twice in autumn."""
-    keys = keys_of(timeline.series, timeline.steps)
-    _, first_rows, counts = np.unique(keys, return_index=True, return_counts=True)
-    rows = first_rows[counts > 1]
+    on_calendar = np.flatnonzero(timeline.spec.frequency.has(timeline.times))
+    _, firsts, counts = np.unique(timeline.keys(on_calendar), return_index=True, return_counts=True)
+    rows = on_calendar[firsts[counts > 1]]
     counts = counts[counts > 1]
     if len(rows) == 0:
         return
@@ -225,12 +236,39 @@ def _refuse_repeated_steps(timeline: Timeline) -> None:
         return
     example = rows[~excused][:1]
     where = f"at {timeline.shown_times(example)[0]}"
-    remedy = "Otherwise drop the repeats, or sum or average the rows of each step."
-    if timeline.schema.series is None:
-        remedy = f"If it holds several series, name their column with --data.series. {remedy}"
+    if timeline.schema.series:
+        where += f" of the series {shown_names(timeline.history.names, timeline.series[example])}"
+        remedy = "If further columns tell its series apart, add them to --data.series."
     else:
-        where += f" of the series {timeline.history.names[timeline.series[example[0]]]!r}"
+        remedy = "If it holds several series, name their columns with --data.series."
     raise InputError(
         f"{timeline.name} has {counts[~excused][0]} rows for the step {where}, and "
-        f"{counted(len(rows), 'step')} like that. A horizon needs one row for each. {remedy}"
+        f"{counted(len(rows), 'step')} like that. A horizon needs one row for each. {remedy} "
+        "Otherwise drop the repeats, or sum or average the rows of each step."
+    )
+
+
+def _warn_of_times_off_calendar(timeline: Timeline, rows: np.ndarray) -> None:
+    if len(rows):
+        warn(
+            f"{counted(len(rows), 'row')} of {timeline.name}, such as that of "
+            f"{timeline.shown_times(rows[:1])[0]}, fall on hours or days that the training table "
+            "never had. Later forecasts do not use their targets. If such times are now usual, "
+            "fit anew."
+        )
+
+
+def _warn_of_new_series(timeline: Timeline, known: list[str]) -> None:
+    names = timeline.history.names
+    if not known or len(names) <= len(known):
+        return
+    new = np.arange(len(known), len(names))
+    meant = likely_meant(names[new[0]], known)
+    remedy = "If that is a slip, correct the spelling."
+    if meant is not None:
+        remedy = f"Did you mean {shown_names(known, [meant])}?"
+    warn(
+        f"{timeline.name} has {counted(len(new), 'series', 'series')} that "
+        f"{'is' if len(new) == 1 else 'are'} new to the model: {shown_names(names, new)}. A new "
+        f"series is forecast from its own rows alone. {remedy}"
     )

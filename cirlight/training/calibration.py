@@ -156,6 +156,8 @@ class CIRCalibration(Callback):
         self._calibrate(trainer, pl_module)
         for monitor in callbacks_of(trainer, Monitor):  # its findings go into the checkpoint
             monitor.conclude(trainer, pl_module)
+        if isinstance(pl_module, CIRRegressor):
+            pl_module.after_test()
         self._final = _copied_state(pl_module)
         if self.save and not is_fast_dev_run(trainer):
             default = os.path.join(trainer.log_dir or trainer.default_root_dir, "calibrated.ckpt")
@@ -205,7 +207,13 @@ def recalibrate(trainer: Trainer, module: CIRRegressor, data: TabularDataModule)
         return
     timeline = data.timeline(labelled=True)
     rows = examples.calibration_examples(timeline, data.fingerprints)
-    calibrate(trainer, module, Batches(*rows))
+    module.model = model.for_table(timeline)
+    try:
+        calibrate(trainer, module, Batches(*rows))
+        model.table.head.adopt(module.head.calibration)
+        model.table.baseline.adopt(module.table_model.baseline.calibration)
+    finally:
+        module.model = model
     model.history = timeline.remembered()
 
 

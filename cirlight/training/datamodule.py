@@ -33,7 +33,7 @@ from cirlight.nn.schedule import default_batch_size
 from cirlight.timeseries import examples
 from cirlight.timeseries.history import History
 from cirlight.timeseries.model import TimeSeriesModel
-from cirlight.timeseries.series_table import SeriesTable, check_time_settings
+from cirlight.timeseries.series_table import SeriesTable, check_time_settings, fit_spec
 from cirlight.timeseries.spec import SeriesSpec
 from cirlight.timeseries.timeline import Timeline
 from cirlight.training.batches import Batches, ShuffledBatches
@@ -82,7 +82,8 @@ class TabularDataModule(LightningDataModule):
         weight: A column that says how much each row counts.
         time: A column of dates or numbers. The oldest rows train, and the latest test.
         horizon: How many steps ahead to forecast, from the target's own past.
-        series: With a horizon, a column that tells several series apart.
+        series: With a horizon, the column or columns that tell several series apart.
+        past_only: With a horizon, columns that are known up to the last target, and not ahead.
         missing: Further words or numbers that mean "no value".
         calibration_size: A count or a fraction. By default a tenth; a fifth of a small table.
         validation_size: A count or a fraction. By default a tenth.
@@ -117,7 +118,8 @@ class TabularDataModule(LightningDataModule):
         weight: str | int | None = None,
         time: str | int | None = None,
         horizon: int | None = None,
-        series: str | int | None = None,
+        series: Sequence[str | int] | str | int | None = None,
+        past_only: Sequence[str | int] | str = (),
         missing: Sequence[str | int | float] | str | int | float = (),
         calibration_size: int | float | None = None,
         validation_size: int | float | None = None,
@@ -149,7 +151,8 @@ class TabularDataModule(LightningDataModule):
             categorical=as_list(categorical),
             unit=unit,
             time=time,
-            series=series,
+            series=[] if series is None else as_list(series),
+            past_only=as_list(past_only),
             weight=weight,
         )
         check_time_settings(self._roles, horizon, calibration_path)
@@ -268,8 +271,11 @@ class TabularDataModule(LightningDataModule):
                 table = SeriesTable.in_time_order(table)
         else:  # lag features need whole series, so the table is never streamed
             opened = open_for_fit(source, self.dialect, roles, schema)
-            encoded = encode(opened, roles, config, schema, self._trained_on)
-            table = SeriesTable.with_horizon(encoded, horizon, spec)
+            encoded = encode(opened, roles, config, schema, self._trained_on, keep_unlabelled=True)
+            if spec is None:
+                from_text_file = opened.dialect.separator is not None
+                encoded, spec = fit_spec(encoded, horizon, from_text_file)
+            table = SeriesTable.with_horizon(encoded, spec)
 
         if self.calibration_path is not None:
             reader = Reader(self.calibration_path, table.schema, True, self.dialect)
@@ -314,17 +320,20 @@ class TabularDataModule(LightningDataModule):
         table = self.table
         rows = table.learning("training")
         count = len(rows.y) if table.cache is None else table.cache.rows
-        size = self.batch_rule(count) if self._batch_size is None else self._batch_size
-        if size == 0 and table.cache is not None:
+        if self._batch_size == 0 and table.cache is not None:
             raise InputError("The table is too large to be one batch. Give --data.batch_size 4096.")
         return ShuffledBatches(
             rows,
-            size=size or count,
+            size=self.batch_size_for(count),
             seed=table.fingerprint.split.seed,
             rank=0 if self.trainer is None else self.trainer.global_rank,
             world_size=1 if self.trainer is None else self.trainer.world_size,
             cache=table.cache,
         )
+
+    def batch_size_for(self, rows: int) -> int:
+        """The rows in a training batch, if there are so many in all."""
+        return self.batch_rule(rows) if self._batch_size is None else self._batch_size or rows
 
     def val_dataloader(self) -> Batches:
         return Batches(*self.table.learning("validation"))

@@ -18,9 +18,10 @@ from cirlight.model.base import FittedModel
 from cirlight.model.interval_model import IntervalModel
 from cirlight.model.target import TargetRange, note_outliers
 from cirlight.nn.schedule import default_batch_size
+from cirlight.timeseries.blend import ForecastRecipe
 from cirlight.timeseries.model import TimeSeriesModel
 from cirlight.timeseries.series_table import SeriesTable
-from cirlight.training import trainer_setup
+from cirlight.training import train_on, trainer_setup
 from cirlight.training.batches import Batches, ShuffledBatches
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.hooks import changes_batches, through_hooks
@@ -81,7 +82,6 @@ def start_fit(
         settings: The CIRRegressor's hyperparameters.
         open_ended: Whether the Trainer has no `max_epochs`.
     """
-    recipe = model.table_model.recipe
     has_no_length = open_ended and trainer.max_steps == trainer_setup.NO_LIMIT
     if has_no_length:
         trainer_setup.lift_epoch_limit(trainer)  # an earlier plan may have set one
@@ -89,12 +89,15 @@ def start_fit(
     data = datamodule_of(trainer)
     table = None
     if isinstance(data, TabularDataModule):
-        data.batch_rule = recipe.planned_batch_size if has_no_length else default_batch_size
         table = data.table
+        _choose_recipe(model.table_model, table, settings["bins"])
+        planned_batch_size = model.table_model.recipe.planned_batch_size
+        data.batch_rule = planned_batch_size if has_no_length else default_batch_size
         _check_table(trainer, table, declared, settings["confidence"])
     elif settings["group_by"] is not None:
         raise InputError("group_by names a column, so it needs a TabularDataModule.")
 
+    train_on.undo(model)
     epoch = _first_epoch(trainer)
     _build(trainer, model.table_model, table, epoch.rows, declared, settings["whole_numbers"])
     note_outliers(epoch.rows.y)
@@ -102,7 +105,7 @@ def start_fit(
         model = TimeSeriesModel(model.table_model, table.timeline.spec, table.timeline.remembered())
     hand_over(trainer, model, settings["group_by"])
 
-    plan = Plan.of(trainer, recipe, epoch.row_count, epoch.batch_count)
+    plan = Plan.of(trainer, model.table_model.recipe, epoch.row_count, epoch.batch_count)
     if has_no_length:
         plan.impose(trainer)
     return StartedFit(model, plan, _mean_weight(table))
@@ -122,6 +125,13 @@ def tune_on_validation_rows(trainer: Trainer, model: IntervalModel) -> None:
         return {name: tensor.cpu() for name, tensor in model.network.state_dict().items()}
 
     model.network.load_state_dict(on_first_process(trainer, tuned_state))
+
+
+def _choose_recipe(model: IntervalModel, table: SplitTable, bins: int) -> None:
+    """A new forecaster's network is blended with the classical forecast."""
+    has_horizon = isinstance(table, SeriesTable) and table.timeline.spec.horizon is not None
+    if has_horizon and not model.built and not isinstance(model.recipe, ForecastRecipe):
+        model.recipe = ForecastRecipe(model.recipe, bins, targets=len(table.parts.training))
 
 
 def _check_table(

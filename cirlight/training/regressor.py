@@ -27,7 +27,7 @@ from cirlight.model.precision import full_precision
 from cirlight.model.target import TargetRange
 from cirlight.nn.protocol import Network, Recipe
 from cirlight.timeseries import forecasting
-from cirlight.training import preparation, trainer_setup
+from cirlight.training import preparation, train_on, trainer_setup
 from cirlight.training.callbacks import OneThread, Patience, RunningAverage
 from cirlight.training.monitoring import Monitor, estimate
 from cirlight.training.settings import plain_settings
@@ -321,7 +321,7 @@ class CIRRegressor(LightningModule):
         _, y = batch
         with full_precision(self.device):
             rows = self._to_learn(batch)
-            network_edges = self.network(rows)
+            network_edges = self.model.as_tested().table_model.network(rows)
             loss = self.network.validation_loss(network_edges, rows)
             self.log("val_loss", loss, prog_bar=True, sync_dist=True, batch_size=len(y))
             if batch_idx == 0:
@@ -341,6 +341,10 @@ class CIRRegressor(LightningModule):
     def before_calibration(self) -> None:
         """CIRCalibration calls it once the best weights are back."""
         preparation.tune_on_validation_rows(self.trainer, self.table_model)
+
+    def after_test(self) -> None:
+        """CIRCalibration calls it once the calibrated model has been tested."""
+        train_on.finish(self.trainer, self.model, self.hparams)
 
     def calibration_step(self, batch: Pair) -> tuple[Tensor | None, ...]:
         """The edges and the targets, and then the groups, units, weights and leads, or None."""
@@ -478,6 +482,7 @@ class CIRRegressor(LightningModule):
     def _without_calibration(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
         state = dict(state)
         self._take_older_state(state, "")
+        train_on.undo_in_state(state)
         return {key: value for key, value in state.items() if not _CALIBRATION_KEYS.match(key)}
 
     def _mark_state(self, state: dict[str, Tensor], prefix: str, *_: object) -> None:

@@ -34,7 +34,7 @@ def assess_table(
     model.check_lead(lead)
     if isinstance(model, TimeSeriesModel):
         timeline, rows = examples.rows_to_test(model.timeline(reader), data.fingerprints)
-        return assess_backtest(model, timeline, rows, lead)
+        return assess_backtest(model.for_table(timeline), timeline, rows, lead)
 
     def batches() -> Iterator[tuple[Tensor, Tensor]]:
         for x, y in held_out.rows_to_test(reader, data.fingerprints, whole=True):
@@ -90,6 +90,7 @@ class TrainerRun:
             return None
         if trainer.testing:
             timeline, rows = data.rows_to_backtest()
+            model = model.for_table(timeline)
         else:
             timeline = data.timeline(labelled=False)
             rows = timeline.all_rows

@@ -1,0 +1,138 @@
+"""The forecaster's network: any network's edges, averaged with those of the classical forecast.
+
+In the units that the network learns, the classical forecast has a mean of 0 and a standard deviation
+of 1 for every row. So its edges are the same for all rows, and the blend is a network of its own.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from cirlight.common.batch import Batch
+from cirlight.common.tensors import Constants, substate
+from cirlight.nn.protocol import ColumnKinds, Network, Recipe
+from cirlight.nn.quantiles import levels
+
+# A classical quantile is z (1 + TAIL z²) for the normal one z: about Student's, with 8 degrees of
+# freedom.
+TAIL = 0.03
+# The network's share is at most rows ÷ (rows + this), for so many training targets. With few, the
+# validation rows are too few and too alike to tell that it has only memorised them.
+HALF_SHARE_ROWS = 1000
+# The validation rows choose the share among so many even steps up to that.
+SHARE_STEPS = 10
+# An example costs what a table's row does, but those of one target overlap. So a fit sees this share
+# of what a table's does, and as a table of at most this many rows would.
+SHARE_OF_PLAN = 0.6
+PLANNED_ROWS = 40_000
+
+
+class ClassicalShare(Constants):
+    """The classical forecast's part in the blend.
+
+    Attributes:
+        edges: (bins + 1,) its edges.
+        network_share: The weight of the network's edges, from 0 to `most_share`.
+    """
+
+    edges: Tensor
+    network_share: Tensor
+    most_share: Tensor
+
+    def forward(self, network_edges: Tensor) -> Tensor:
+        """From (n, 1, bins + 1) edges to the blended ones, which do not cross either."""
+        fitted = self.on(network_edges.device)
+        classical = (1 - fitted.network_share) * fitted.edges
+        return torch.addcmul(classical, fitted.network_share, network_edges.float())
+
+
+class BlendedNetwork(Network):
+    """`inner` trains alone: the blend plays a part only in predictions."""
+
+    def __init__(self, inner: Network, classical: ClassicalShare) -> None:
+        super().__init__()
+        self.inner = inner
+        self.classical = classical
+
+    @property
+    def device(self) -> torch.device:
+        return self.inner.device
+
+    def forward(self, batch: Batch, dropout: float | None = 0) -> Tensor:
+        return self.classical(self.inner(batch, dropout))
+
+    def training_loss(self, batch: Batch, dropout: float | None) -> Tensor:
+        return self.inner.training_loss(batch, dropout)
+
+    def validation_loss(self, edges: Tensor, batch: Batch) -> Tensor:
+        return self.inner.validation_loss(edges, batch)
+
+
+@dataclass
+class ForecastRecipe:
+    """The `Recipe` of a `BlendedNetwork`, around that of its inner network.
+
+    Attributes:
+        bins: Those of the edges.
+        targets: How many different targets train. Only `build` needs it.
+    """
+
+    inner: Recipe
+    bins: int
+    targets: int = field(default=0, compare=False)
+
+    def __post_init__(self) -> None:
+        self.default_learning_rate = self.inner.default_learning_rate
+        self.averages_weights = self.inner.averages_weights
+        self.validates_sparsely = self.inner.validates_sparsely
+
+    def build(self, training: Batch, kinds: ColumnKinds) -> BlendedNetwork:
+        normal = torch.special.ndtri(levels(self.bins))
+        most = torch.tensor(self.targets / (self.targets + HALF_SHARE_ROWS), dtype=torch.float32)
+        edges = normal * (1 + TAIL * normal.square())
+        classical = ClassicalShare(edges=edges, network_share=most, most_share=most)
+        return BlendedNetwork(self.inner.build(training, kinds), classical)
+
+    def network_for(self, state: Mapping[str, Tensor]) -> BlendedNetwork:
+        inner = self.inner.network_for(substate(state, "inner."))
+        return BlendedNetwork(inner, ClassicalShare.from_state(substate(state, "classical.")))
+
+    def planned_batch_size(self, rows: int) -> int:
+        return self.inner.planned_batch_size(min(rows, PLANNED_ROWS))
+
+    def planned_epochs(self, rows: int, batches: int) -> int:
+        as_table = self.inner.planned_epochs(min(rows, PLANNED_ROWS), batches)
+        return max(1, round(SHARE_OF_PLAN * as_table))
+
+    def optimizer(
+        self,
+        network: BlendedNetwork,
+        parameters: Iterable[nn.Parameter],
+        learning_rate: float,
+        fused: bool,
+    ) -> Optimizer:
+        return self.inner.optimizer(network.inner, parameters, learning_rate, fused)
+
+    def schedule(self, steps: int) -> Callable[[int], float] | None:
+        return self.inner.schedule(steps)
+
+    def after_step(self, network: BlendedNetwork, learning_rate: float) -> None:
+        self.inner.after_step(network.inner, learning_rate)
+
+    def tune(
+        self, network: BlendedNetwork, validation: Batch, missed: Callable[[Tensor], Tensor]
+    ) -> None:
+        """First the inner network alone, and then its share."""
+        self.inner.tune(network.inner, validation, missed)
+        edges = network.inner(validation)
+        classical = network.classical
+
+        def loss_with(share: Tensor) -> float:
+            classical.assign(network_share=share)
+            return float(network.validation_loss(classical(edges), validation))
+
+        shares = classical.most_share * torch.arange(SHARE_STEPS + 1) / SHARE_STEPS
+        classical.assign(network_share=min(shares, key=loss_with))
