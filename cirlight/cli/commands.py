@@ -14,7 +14,7 @@ from cirlight.common import shell
 from cirlight.conformal.head import typed_alpha
 from cirlight.errors import note, warn
 from cirlight.evaluation import inspection
-from cirlight.evaluation.text import render, summary, warn_of_drift
+from cirlight.evaluation.text import render, summary, warn_of_backtest
 from cirlight.io.dialect import Dialect
 from cirlight.model.base import FittedModel
 from cirlight.training import board
@@ -85,7 +85,7 @@ def test(job: Job, trainer: Trainer) -> None:
 
     figures = report.figures()
     note(render(figures))
-    warn_of_drift(figures)
+    warn_of_backtest(figures)
     if figures["shifted"]:
         _warn_of_shift(job)
 

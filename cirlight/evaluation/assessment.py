@@ -11,10 +11,10 @@ from torch import Tensor
 from cirlight.conformal.choice import Ranks, effective_rows
 from cirlight.conformal.strata import Stratum
 from cirlight.data.schema import Schema
+from cirlight.evaluation import forecasts
 from cirlight.evaluation.metrics import covered, widths
 from cirlight.evaluation.outcomes import Outcome, Sample
 from cirlight.evaluation.report import Group, Report
-from cirlight.evaluation.totals import CoverageRow, coverage_row
 from cirlight.model.checks import stratum_name
 from cirlight.model.interval_model import IntervalModel
 from cirlight.model.prediction import IntervalRequest, Prediction
@@ -24,9 +24,6 @@ from cirlight.timeseries.timeline import Timeline
 # The picture of achieved against nominal coverage: its levels, and the most rows that it uses.
 NOMINAL_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99)
 ACHIEVED_COVERAGE_ROWS = 5000
-# The picture of coverage by lead takes a backtest for each lead, so both are limited.
-MAX_LEADS = 8
-LEAD_COVERAGE_ROWS = 3000
 
 # The (n, columns) raw features of some rows, and their (n,) targets.
 LabelledBatch = tuple[Tensor, Tensor]
@@ -60,18 +57,27 @@ def assess(
 
 
 def assess_backtest(
-    model: TimeSeriesModel, timeline: Timeline, rows: np.ndarray, lead: int | None
+    model: TimeSeriesModel,
+    timeline: Timeline,
+    rows: np.ndarray,
+    lead: int | None,
+    most_examples: int | None = None,
 ) -> Report:
-    """The report on `rows`, which are in time order, with the threshold following their targets."""
+    """The report on `rows`, which are in time order, with the threshold following their targets.
+
+    With a horizon and no `lead`, it is at lead 1, and has a line for every lead too. For those,
+    `most_examples` limits rows × leads to the latest.
+    """
     table_model = model.table_model
     checks = model.checks()
     report = _empty_report(table_model)
-    lead = model.check_lead(lead)
+    leads = range(1, (model.horizon or 1) + 1) if lead is None else [model.check_lead(lead)]
+    lead = leads[0]
 
     block_hits = []
     block_widths = []
     hits_without_updates = 0
-    for block in model.backtest(timeline, rows, _report_requests(table_model), lead, sets=True):
+    for block in model.backtest(timeline, rows, _report_requests(table_model), [lead], sets=True):
         y = torch.from_numpy(timeline.y[block.rows])
         outcome = _outcome(model.schema, block.x, y, block.prediction)
         report.add(outcome)
@@ -85,24 +91,11 @@ def assess_backtest(
     report.add_backtest(
         lead, times, torch.cat(block_hits), torch.cat(block_widths), hits_without_updates
     )
+    if model.horizon is not None:
+        count = len(rows) if most_examples is None else max(1, most_examples // len(leads))
+        report.forecast = forecasts.forecast_figures(model, timeline, rows, leads, latest=count)
+        report.shown_forecasts = forecasts.shown_forecasts(model, timeline, rows)
     return report
-
-
-def coverage_by_lead(
-    model: TimeSeriesModel, timeline: Timeline, rows: np.ndarray
-) -> dict[int, CoverageRow]:
-    """For a few leads up to the horizon, the coverage of the last of `rows`, in time order."""
-    rows = rows[-LEAD_COVERAGE_ROWS:]
-    y = torch.from_numpy(timeline.y[rows])
-    requests = [IntervalRequest(model.head, model.head.alpha)]
-    leads = np.geomspace(1, model.horizon or 1, MAX_LEADS).round().astype(int)
-    table = {}
-    for lead in np.unique(leads).tolist():
-        blocks = model.backtest(timeline, rows, requests, lead, sets=True)
-        pieces = torch.cat([block.prediction.bounds[0] for block in blocks])
-        hits = int(covered(pieces, y).sum())
-        table[lead] = coverage_row(len(y), hits, float(widths(pieces).sum()))
-    return table
 
 
 def achieved_coverage(model: IntervalModel, sample: Sample) -> dict[float, float]:

@@ -33,7 +33,7 @@ class ColumnFacts(TypedDict):
 
     Attributes:
         read_as: Its kind and format, in words.
-        role: "group", "time" or "series", if it is one of those.
+        role: "group", "time", "series", "static" or "past_only", if it is one of those.
         used: Whether the network gets it.
     """
 
@@ -119,7 +119,10 @@ def _set_sizes(model: FittedModel) -> dict[str, int]:
 
 def _column_facts(schema: Schema) -> list[ColumnFacts]:
     # A column with two roles shows the later one.
-    roles = {schema.group: "group", schema.time: "time", schema.series: "series"}
+    roles: dict[int | None, str] = dict.fromkeys(schema.static, "static")
+    roles |= dict.fromkeys(schema.past_only, "past_only")
+    roles |= {schema.group: "group", schema.time: "time"}
+    roles |= dict.fromkeys(schema.series, "series")
     return [
         {
             "name": column.name,

@@ -12,8 +12,8 @@ from matplotlib.image import imsave
 
 from cirlight.errors import percent
 from cirlight.evaluation import plots
-from cirlight.evaluation.report import Figures, GroupRow, largest_first
-from cirlight.evaluation.text import guarantee_mark, number
+from cirlight.evaluation.report import Figures, GroupRow, LeadRow, largest_first
+from cirlight.evaluation.text import guarantee_mark, naive_name, number
 
 SHOWN_GROUPS = 200
 
@@ -40,6 +40,9 @@ th:first-child, td:first-child { text-align: left; white-space: normal; }
 """
 # The caption of each picture that `plots.of_report` draws.
 _CAPTIONS = {
+    "forecast": "The end of a series. The bands were forecast at once, from the values before them.",
+    "coverage by lead": "The same rows, forecast from further and further back. Each bar should "
+    "reach the dashed line.",
     "intervals": "Each bar is a row's interval, and each dot its true value. Red dots were missed.",
     "achieved coverage": "Intervals were made at each level. Points on the dashed line kept their "
     "promise, and points below it fell short.",
@@ -90,6 +93,7 @@ def page(
         '</div><h2>Pictures</h2><div class="pictures">',
         *(_picture_html(name, picture) for name, picture in pictures.items()),
         "</div>",
+        _leads_html(figures.get("by_lead", [])),
         _groups_html(figures["by_group"]),
         "</body></html>\n",
     ]
@@ -115,6 +119,12 @@ def _verdict(figures: Figures) -> str:
 def _common_tiles(figures: Figures) -> list[Tile]:
     """The tiles that every report has."""
     low, high = figures["coverage_interval"]
+    other_width = f"One interval for all rows would be {number(figures['constant_width'])} wide."
+    other_error = f"One guess for all rows would be {number(figures['constant_error'])} away."
+    if "naive_season" in figures:
+        naive = naive_name(figures["naive_season"])
+        other_width = f"Around {naive}, it would be {number(figures['naive_width'])}."
+        other_error = f"That naive forecast is {number(figures['naive_error'])} away."
     return [
         Tile(
             "Coverage",
@@ -125,14 +135,12 @@ def _common_tiles(figures: Figures) -> list[Tile]:
         Tile(
             "Mean width",
             number(figures["mean_width"]),
-            "In the target's units; narrower is better. One interval for all rows would be "
-            f"{number(figures['constant_width'])} wide.",
+            f"In the target's units; narrower is better. {other_width}",
         ),
         Tile(
             "Error of the median",
             number(figures["median_error"]),
-            "How far the best guess is from the truth, on average. One guess for all rows would "
-            f"be {number(figures['constant_error'])} away.",
+            f"How far the best guess is from the truth, on average. {other_error}",
         ),
         Tile(
             "Missed below, above",
@@ -186,8 +194,23 @@ def _picture_html(name: str, picture: Figure) -> str:
     png = io.BytesIO()
     imsave(png, plots.pixels(picture).copy(), format="png", metadata={"Software": "cirlight"})
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
-    caption = f"<figcaption>{escape(_CAPTIONS[name])}</figcaption>"
+    caption = f"<figcaption>{escape(_CAPTIONS[name.rstrip(' 0123456789')])}</figcaption>"
     return f'<figure><img alt="{escape(name)}" src="{source}">{caption}</figure>'
+
+
+def _leads_html(leads: Sequence[LeadRow]) -> str:
+    if len(leads) < 2:
+        return ""
+    rows = "".join(
+        f"<tr><td>{row['lead']}</td><td>{row['coverage']:.1%}</td>"
+        f"<td>{number(row['mean_width'])}</td><td>{number(row['median_error'])}</td>"
+        f"<td>{number(row['naive_error'])}</td></tr>"
+        for row in leads
+    )
+    return (
+        "<h2>Steps ahead</h2><table><tr><th>Lead</th><th>Coverage</th><th>Mean width</th>"
+        f"<th>Error</th><th>Naive error</th></tr>{rows}</table>"
+    )
 
 
 def _groups_html(groups: Sequence[GroupRow]) -> str:

@@ -20,7 +20,7 @@ from cirlight.errors import percent
 from cirlight.evaluation.assessment import achieved_coverage
 from cirlight.evaluation.metrics import covered
 from cirlight.evaluation.outcomes import Sample
-from cirlight.evaluation.report import GroupRow, PeriodRow, Report, largest_first
+from cirlight.evaluation.report import GroupRow, LeadRow, PeriodRow, Report, ShownForecast, largest_first
 from cirlight.evaluation.text import number
 from cirlight.evaluation.totals import CoverageRow
 from cirlight.model.interval_model import IntervalModel
@@ -40,6 +40,7 @@ SIZE_INCHES = (5.6, 3.6)
 DOTS_PER_INCH = 140
 SHOWN_ROWS = 600
 SHOWN_GROUPS = 12
+SHOWN_LEADS = 12
 GROUP_LETTERS = 14
 TIME_LETTERS = len("2024-12-31 23:59")
 X_LABEL_LETTERS = 80
@@ -59,7 +60,9 @@ def of_report(model: IntervalModel, report: Report, kind: str) -> dict[str, Figu
     sample = report.sample
     assert sample is not None
     level = 1 - report.alpha
-    pictures = {"intervals": intervals(sample, model.schema, level, kind)}
+    forecasts = [fan(shown, model.schema.target.name) for shown in report.shown_forecasts]
+    pictures = {"forecast": forecasts[0]} if forecasts else {}
+    pictures["intervals"] = intervals(sample, model.schema, level, kind)
     if not report.backtest:  # this picture's thresholds do not follow the targets
         pictures["achieved coverage"] = achieved(achieved_coverage(model, sample), kind)
     pictures["coverage by width"] = by_width(report.by_width(), level)
@@ -67,6 +70,10 @@ def of_report(model: IntervalModel, report: Report, kind: str) -> dict[str, Figu
         pictures["coverage by group"] = by_group(report.by_group(), level)
     if report.backtest:
         pictures["coverage over time"] = over_time(report.backtest["by_time"], level)
+    if len(report.forecast.get("by_lead", [])) > 1:
+        pictures["coverage by lead"] = by_lead(report.forecast["by_lead"], level)
+    for place, picture in enumerate(forecasts[1:], 2):
+        pictures[f"forecast {place}"] = picture
     return pictures
 
 
@@ -133,25 +140,16 @@ def over_time(periods: Sequence[PeriodRow], level: float) -> Figure:
     return _coverage_bars("Coverage over time", "start of each period", names, periods, level)
 
 
-def by_lead(leads: Mapping[int, CoverageRow], level: float) -> Figure:
-    names = [str(lead) for lead in leads]
-    return _coverage_bars("Coverage by lead", "steps ahead", names, list(leads.values()), level)
+def by_lead(leads: Sequence[LeadRow], level: float) -> Figure:
+    places = np.unique(np.linspace(0, len(leads) - 1, SHOWN_LEADS).round().astype(int))
+    shown = [leads[place] for place in places]
+    names = [str(row["lead"]) for row in shown]
+    return _coverage_bars("Coverage by lead", "steps ahead", names, shown, level)
 
 
-def fan(
-    times: np.ndarray, y: np.ndarray, median: Tensor, bands: Mapping[float, Tensor], name: str
-) -> Figure:
-    """A series, and a forecast of its last h rows.
-
-    Args:
-        times: (n,) dates or numbers.
-        y: (n,) the series.
-        median: (h,) the forecast's medians.
-        bands: Its (h, 2) bounds at each level.
-        name: The name of the target.
-    """
-    figure, axes = _canvas("A forecast, and what followed", "", name)
-    ahead = times[-len(median) :]
+def fan(forecast: ShownForecast, target_name: str) -> Figure:
+    series, times, y, ahead, median, bands = forecast
+    figure, axes = _canvas("A forecast, and what followed", series, target_name)
     for depth, level in enumerate(sorted(bands, reverse=True)):
         lower, upper = bands[level].cpu().unbind(1)
         opacity = BAND_OPACITY + BAND_OPACITY_STEP * depth

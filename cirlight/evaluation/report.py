@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, NotRequired, TypedDict
 
+import numpy as np
 import polars as pl
 import torch
 from torch import Tensor
@@ -72,7 +73,43 @@ class BacktestFigures(TypedDict, total=False):
     by_time: list[PeriodRow]
 
 
-class Figures(CoverageRow, SizeFigures, BacktestFigures):
+class LeadRow(CoverageRow):
+    """A backtest at one lead, with the mean errors of its median and of the naive forecast."""
+
+    lead: int
+    median_error: float
+    naive_error: float
+
+
+class ForecastFigures(TypedDict, total=False):
+    """The figures that only a model with a horizon has."""
+
+    by_lead: list[LeadRow]
+    naive_season: int
+    naive_error: float
+    naive_width: float
+    naive_is_better: bool
+
+
+class ShownForecast(NamedTuple):
+    """The end of a series, and one forecast of its last rows.
+
+    Attributes:
+        series: Its name; empty if there is only one.
+        times, y: (n,) its dates or numbers, and its values.
+        ahead, median: (h,) the forecast's times and medians.
+        bands: Its (h, 2) bounds at each level of coverage.
+    """
+
+    series: str
+    times: np.ndarray
+    y: np.ndarray
+    ahead: np.ndarray
+    median: Tensor
+    bands: dict[float, Tensor]
+
+
+class Figures(CoverageRow, SizeFigures, BacktestFigures, ForecastFigures):
     """The report as plain data, as it goes to JSON. docs/reference.md defines each figure."""
 
     alpha: float
@@ -139,6 +176,8 @@ class Report:
 
     def __post_init__(self) -> None:
         self.backtest: BacktestFigures = {}
+        self.forecast: ForecastFigures = {}
+        self.shown_forecasts: list[ShownForecast] = []
         self._totals = TotalsByStratum(self.alpha)
         self._reservoir = Reservoir()
         self._unit_rows = Counter[int]()
@@ -193,6 +232,7 @@ class Report:
             "mean_width": totals.width / totals.weight,
             **self._size_figures(trials),
             **self.backtest,
+            **self.forecast,
             "alpha": self.alpha,
             "method": self.method,
             "calibration_rows": self.calibration_rows,

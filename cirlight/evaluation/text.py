@@ -1,13 +1,14 @@
 """The report and the summary of a fit, as text to read."""
 
 import math
+import statistics
 from collections.abc import Iterable
 from typing import NotRequired, TypedDict, cast
 
 from cirlight.conformal.choice import Ranks, effective_rows
 from cirlight.conformal.head import ConformalHead
 from cirlight.errors import on_command_line, percent, warn
-from cirlight.evaluation.report import Figures, GroupRow, largest_first, likely_coverage
+from cirlight.evaluation.report import Figures, GroupRow, LeadRow, largest_first, likely_coverage
 from cirlight.evaluation.totals import CoverageRow
 from cirlight.model.base import FittedModel
 
@@ -42,6 +43,9 @@ class HeldOutFigures(TypedDict):
     coverage_interval: list[float]
     interval_score: float
     coverage_without_updates: NotRequired[float]
+    naive_season: NotRequired[int]
+    naive_error: NotRequired[float]
+    naive_width: NotRequired[float]
 
 
 def held_out_figures(figures: Figures) -> HeldOutFigures:
@@ -127,12 +131,27 @@ def held_out(figures: HeldOutFigures) -> str:
         f"On {rows}: coverage {figures['coverage']:.1%}, "
         f"mean {measure} {number(figures['mean_width'])}, "
         f"error of the median {number(figures['median_error'])}.",
-        f"A model that ignores all columns: width {number(figures['constant_width'])}, "
-        f"error {number(figures['constant_error'])}.",
+        _baseline_line(figures),
     ]
     if without_updates is not None:
         lines.append(f"Without updates, {without_updates:.1%} would have been covered.")
     return "\n".join(lines)
+
+
+def _baseline_line(figures: HeldOutFigures) -> str:
+    if "naive_season" in figures:
+        name = naive_name(figures["naive_season"]).capitalize()
+        width, error = figures["naive_width"], figures["naive_error"]
+    else:
+        name = "A model that ignores all columns"
+        width, error = figures["constant_width"], figures["constant_error"]
+    return f"{name}: width {number(width)}, error {number(error)}."
+
+
+def naive_name(season: int) -> str:
+    if season == 1:
+        return "the naive forecast, which repeats the last value"
+    return f"the seasonal naive forecast, which repeats the last {season:,} steps"
 
 
 def render(figures: Figures) -> str:
@@ -143,6 +162,8 @@ def render(figures: Figures) -> str:
     if "by_time" in figures:
         periods = [(period["from"][:TIME_LETTERS], period) for period in figures["by_time"]]
         lines += _table("By time, from", periods)
+    if len(figures.get("by_lead", [])) > 1:
+        lines += _lead_table(figures["by_lead"])
     if figures["by_group"]:
         lines += _group_table(figures["by_group"])
     return "\n".join(lines)
@@ -172,12 +193,17 @@ def _width_values(figures: Figures) -> dict[str, str]:
     else:
         values["Mean width"] = number(figures["mean_width"])
     values["Mean width with CQR"] = number(figures["cqr_mean_width"])
-    values["Width with no columns"] = number(figures["constant_width"])
+    if "naive_width" in figures:
+        values["Seasonal naive's width"] = number(figures["naive_width"])
+    else:
+        values["Width with no columns"] = number(figures["constant_width"])
     return values
 
 
 def _error_values(figures: Figures) -> dict[str, str]:
     baseline = f"with no columns: {number(figures['constant_error'])}"
+    if "naive_error" in figures:
+        baseline = f"seasonal naive: {number(figures['naive_error'])}"
     return {
         "Error of the median": f"{number(figures['median_error'])}  ({baseline})",
         "Interval score": number(figures["interval_score"]),
@@ -190,6 +216,13 @@ def _worst_slab_value(coverage: float) -> str:
     if math.isnan(coverage):
         return "too few rows"
     return f"{coverage:.1%}  (in the weakest tenth of the feature space; a rough estimate)"
+
+
+def _lead_table(leads: list[LeadRow]) -> list[str]:
+    blank, heading, *lines = _table("By lead", [(str(row["lead"]), row) for row in leads])
+    errors = [f"{number(row['median_error']):>13}{number(row['naive_error']):>13}" for row in leads]
+    lines = [line + more for line, more in zip(lines, errors, strict=True)]
+    return [blank, f"{heading}{'Error':>13}{'Naive error':>13}", *lines]
 
 
 def _group_table(groups: list[GroupRow]) -> list[str]:
@@ -247,6 +280,21 @@ def number(value: float) -> str:
 def printable(name: str, letters: int = NAME_LETTERS) -> str:
     """The start of a name from the table, with ? for each letter that could upset a terminal."""
     return "".join(letter if letter.isprintable() else "?" for letter in name[:letters])
+
+
+def warn_of_backtest(figures: Figures) -> None:
+    """Of all that only the report of a model with a time column can show."""
+    warn_of_drift(figures)
+    if figures.get("naive_is_better"):
+        leads = figures["by_lead"]
+        error = statistics.fmean(row["median_error"] for row in leads)
+        naive_error = statistics.fmean(row["naive_error"] for row in leads)
+        warn(
+            f"On these rows {naive_name(figures['naive_season'])}, is better than the model: it "
+            f"errs by {number(naive_error)}, and the model by {number(error)}. The intervals keep "
+            "their promise, but are wider than they need be. Fit on more or later rows, or use "
+            "that forecast."
+        )
 
 
 def warn_of_drift(figures: Figures) -> None:

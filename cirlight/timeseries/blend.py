@@ -26,8 +26,9 @@ HALF_SHARE_ROWS = 1000
 SHARE_STEPS = 10
 # An example costs what a table's row does, but those of one target overlap. So a fit sees this share
 # of what a table's does, and as a table of at most this many rows would.
-SHARE_OF_PLAN = 0.6
+SHARE_OF_PLAN = 0.8
 PLANNED_ROWS = 40_000
+ROWS_A_TARGET = 0.5
 
 
 class ClassicalShare(Constants):
@@ -94,17 +95,22 @@ class ForecastRecipe:
         most = torch.tensor(self.targets / (self.targets + HALF_SHARE_ROWS), dtype=torch.float32)
         edges = normal * (1 + TAIL * normal.square())
         classical = ClassicalShare(edges=edges, network_share=most, most_share=most)
-        return BlendedNetwork(self.inner.build(training, kinds), classical)
+        count = len(training.features)
+        sample = torch.linspace(0, count - 1, self._worth(count), dtype=torch.float64).long()
+        return BlendedNetwork(self.inner.build(training.select(sample), kinds), classical)
+
+    def _worth(self, examples: int) -> int:
+        return min(examples, round(ROWS_A_TARGET * self.targets) or examples, PLANNED_ROWS)
 
     def network_for(self, state: Mapping[str, Tensor]) -> BlendedNetwork:
         inner = self.inner.network_for(substate(state, "inner."))
         return BlendedNetwork(inner, ClassicalShare.from_state(substate(state, "classical.")))
 
     def planned_batch_size(self, rows: int) -> int:
-        return self.inner.planned_batch_size(min(rows, PLANNED_ROWS))
+        return self.inner.planned_batch_size(self._worth(rows))
 
     def planned_epochs(self, rows: int, batches: int) -> int:
-        as_table = self.inner.planned_epochs(min(rows, PLANNED_ROWS), batches)
+        as_table = self.inner.planned_epochs(self._worth(rows), batches)
         return max(1, round(SHARE_OF_PLAN * as_table))
 
     def optimizer(

@@ -73,8 +73,10 @@ class Frequency:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Frequency":
-        calendar = None if stored["calendar"] is None else Calendar(**stored["calendar"])
-        return cls(**stored | {"calendar": calendar})
+        fields = dict(stored)
+        if stored["calendar"] is not None:
+            fields["calendar"] = Calendar(**stored["calendar"])
+        return cls(**fields)
 
     def fitted(self, times: np.ndarray, series: np.ndarray) -> "Frequency":
         """With the step that these times have within their series."""

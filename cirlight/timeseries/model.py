@@ -19,7 +19,7 @@ from cirlight.model.base import FittedModel
 from cirlight.model.checks import RowChecks
 from cirlight.model.interval_model import IntervalModel
 from cirlight.model.prediction import IntervalRequest, Map, PredictedBlock, Prediction, Query
-from cirlight.model.updates import MovingThresholds, TimedRows
+from cirlight.model.updates import MovingThresholds
 from cirlight.timeseries import examples, misses
 from cirlight.timeseries.history import History
 from cirlight.timeseries.spec import SeriesSpec
@@ -27,13 +27,12 @@ from cirlight.timeseries.timeline import Timeline
 
 # Rows with no recent target draw a warning if they are more than this share, and else a note.
 MANY_STALE = 0.05
-# An update computes the features of about this many pairs of a row and a lead at once.
-HELD_EXAMPLES = 200_000
 
 
 class BacktestBlock(NamedTuple):
-    """Some rows of a timeline, with their raw features, (n, T + 1) edges and prediction."""
+    """Some rows at one lead, with their raw features, (n, T + 1) edges and prediction."""
 
+    lead: int
     rows: np.ndarray
     x: Tensor
     edges: Tensor
@@ -81,6 +80,9 @@ class TimeSeriesModel(FittedModel):
         table = self.table.sharing_weights()
         table.network = copy.deepcopy(table.network)
         table.network.load_state_dict(self.tested_weights)
+        for head in (table.head, table.baseline):  # the test rows have moved their thresholds
+            unmoved = replace(head.calibration, tracker=None, side_trackers={})
+            head.adopt(unmoved.following([head.alpha]))
         return TimeSeriesModel(table, self.spec, self.history)
 
     def for_table(self, timeline: Timeline) -> "TimeSeriesModel":
@@ -120,7 +122,7 @@ class TimeSeriesModel(FittedModel):
         lead = self.check_lead(query.lead)
         order = np.lexsort((timeline.series[rows], timeline.steps[rows]))
         features, predictions = [], []
-        for block in self.backtest(timeline, rows[order], query.requests, lead, query.sets):
+        for block in self.backtest(timeline, rows[order], query.requests, [lead], query.sets):
             features.append(block.x)
             predictions.append(block.prediction)
         as_given = torch.from_numpy(order.argsort())
@@ -132,17 +134,17 @@ class TimeSeriesModel(FittedModel):
         timeline: Timeline,
         rows: np.ndarray,
         requests: Sequence[IntervalRequest],
-        lead: int,
+        leads: Sequence[int],
         sets: bool,
     ) -> Iterator[BacktestBlock]:
-        """Predict `rows`, which are in time order, with each target held back for `lead` steps."""
+        """Predict `rows`, which are in time order, with each target held back for each lead."""
         target = self.table.description.target
-        thresholds = MovingThresholds(requests, delay=lead)
-        for block in updates.blocks_in_time(rows, timeline.steps, timeline.y, lead):
-            [timed] = timeline.timed(block, [lead])
-            edges = self.table.advance(thresholds, timed)
-            bounds = [target.finish(thresholds.bounds(each, edges, sets)) for each in requests]
-            yield BacktestBlock(block, timed.x, edges, Prediction(median(edges), bounds, []))
+        thresholds = {lead: MovingThresholds(requests, delay=lead) for lead in leads}
+        for lead, block, timed in timeline.blocks(rows, leads):
+            moving = thresholds[lead]
+            edges = self.table.advance(moving, timed)
+            bounds = [target.finish(moving.bounds(request, edges, sets)) for request in requests]
+            yield BacktestBlock(lead, block, timed.x, edges, Prediction(median(edges), bounds, []))
 
     def _holds_lag_features(self, rows: Any) -> bool:
         """As a DataModule's batches do."""
@@ -165,13 +167,8 @@ class TimeSeriesModel(FittedModel):
     def updated(self, timeline: Timeline) -> "TimeSeriesModel":
         """A model that shares this one's weights, with the timeline's targets taken in."""
         table = self.table.sharing_weights()
+        follow(table, timeline, timeline.new_rows)
         history = timeline.remembered()
-        rows = timeline.new_rows
-        leads = range(1, (self.horizon or 1) + 1)
-        if len(rows):
-            for block in _whole_steps(rows, timeline.steps, max(1, HELD_EXAMPLES // len(leads))):
-                for lead, timed in zip(leads, timeline.timed(block, leads), strict=True):
-                    table.follow(_in_blocks(timed, lead), delay=lead)
         if self.horizon is not None:
             history = replace(history, misses=misses.after(self.table, timeline, self.history))
         return TimeSeriesModel(table, self.spec, history)
@@ -230,15 +227,11 @@ class TimeSeriesModel(FittedModel):
             del state[key]
 
 
-def _whole_steps(rows: np.ndarray, steps: np.ndarray, size: int) -> list[np.ndarray]:
-    """Runs of about `size` of these rows, which are in time order. No step is cut in two."""
-    steps = steps[rows]
-    return np.split(rows, np.unique(steps.searchsorted(steps[::size]))[1:])
-
-
-def _in_blocks(timed: TimedRows, lead: int) -> Iterator[TimedRows]:
-    for rows in updates.blocks_in_time(np.arange(len(timed.y)), timed.steps, timed.y, lead):
-        yield TimedRows(timed.x[rows], timed.y[rows], timed.steps[rows])
+def follow(table: IntervalModel, timeline: Timeline, rows: np.ndarray) -> None:
+    """Move the thresholds of every lead by the targets of these rows, which are in time order."""
+    if len(rows):
+        for lead, _, timed in timeline.blocks(rows, range(1, (timeline.spec.horizon or 1) + 1)):
+            table.follow([timed], delay=lead)
 
 
 class _LagChecks(RowChecks):

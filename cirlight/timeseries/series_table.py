@@ -135,7 +135,7 @@ def fit_spec(
 
     rows = encoded.split.parts().training.numpy()
     keys = keys_of(series, steps)
-    covariates = x.numpy()[np.ix_(rows, schema.remembered)]
+    covariates = x.numpy()[:, schema.remembered][rows]
     targets = Targets(keys[rows], encoded.y.numpy()[rows], times[rows], covariates)
     training = History(names).with_targets(targets)
     _note_skipped_steps(training, len(rows))

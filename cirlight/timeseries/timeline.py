@@ -1,6 +1,6 @@
 """The rows of one table in time, after those that a model has already been shown."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -19,6 +19,17 @@ from cirlight.timeseries.history import FutureRows, History, Targets, keys_of
 from cirlight.timeseries.origins import TimedKeys
 from cirlight.timeseries.series_keys import likely_meant, number_series, shown_names
 from cirlight.timeseries.spec import SeriesSpec
+
+# The features of about this many pairs of a row and a lead are held at once.
+HELD_EXAMPLES = 200_000
+
+
+class LeadBlock(NamedTuple):
+    """Some rows of a timeline at one lead."""
+
+    lead: int
+    rows: np.ndarray
+    timed: TimedRows
 
 
 class TableInTime(NamedTuple):
@@ -145,11 +156,22 @@ class Timeline:
             stays = ~np.isnan(given[:, position]) & (position in self.schema.static)
             given[:, position] = np.where(stays, given[:, position], at_origin)
 
-    def timed(self, rows: np.ndarray, leads: Sequence[int]) -> list[TimedRows]:
-        """These rows at each lead, for thresholds to follow. Old rows move none."""
-        y = np.where(self.old[rows], np.nan, self.y[rows])
-        x = self.features(np.tile(rows, len(leads)), np.repeat(leads, len(rows)))
-        return [TimedRows(at_lead, y, self.steps[rows]) for at_lead in x.tensor_split(len(leads))]
+    def blocks(self, rows: np.ndarray, leads: Sequence[int]) -> Iterator[LeadBlock]:
+        """These rows, which are in time order, for thresholds to follow. Old rows move none.
+
+        Each lead's blocks come in time order. The leads take turns, so that they share the work of
+        the classical forecast.
+        """
+        steps = self.steps[rows]
+        firsts = np.unique(steps.searchsorted(steps[:: max(1, HELD_EXAMPLES // len(leads))]))
+        for part in np.split(rows, firsts[1:]):
+            x = self.features(np.tile(part, len(leads)), np.repeat(leads, len(part)))
+            y = np.where(self.old[part], np.nan, self.y[part])
+            places = np.arange(len(part))
+            for lead, at_lead in zip(leads, x.tensor_split(len(leads)), strict=True):
+                for run in updates.blocks_in_time(places, self.steps[part], self.y[part], lead):
+                    timed = TimedRows(at_lead[run], y[run], self.steps[part[run]])
+                    yield LeadBlock(lead, part[run], timed)
 
     def remembered(self) -> History:
         """As much of the history as later rows need."""
@@ -174,7 +196,7 @@ def _history_after(timeline: Timeline) -> History:
     on_calendar = timeline.spec.frequency.has(timeline.times)
     _warn_of_times_off_calendar(timeline, np.flatnonzero(labelled & ~on_calendar))
     rows = np.flatnonzero(labelled & on_calendar)
-    covariates = timeline.x.numpy()[np.ix_(rows, schema.remembered)]
+    covariates = timeline.x.numpy()[:, schema.remembered][rows]
     targets = Targets(timeline.keys(rows), timeline.y[rows], timeline.times[rows], covariates)
     history = timeline.history.with_targets(targets)
     history = history.filled_forward([schema.remembered.index(i) for i in schema.static])

@@ -38,11 +38,6 @@ CUSTOM_SCALARS = {
 }
 # TensorBoard opens on the first group in the alphabet, so the pictures' is named to be that.
 PICTURES = "At a glance"
-# The picture of a forecast shows this many horizons of its series, and at least this many rows.
-SHOWN_HORIZONS = 4
-SHOWN_ROWS = 40
-# Its inner bands, beside that of the model's alpha.
-INNER_ALPHAS = (0.2, 0.5)
 
 
 def writers(trainer: Trainer) -> list["SummaryWriter"]:
@@ -82,19 +77,8 @@ def log_pictures(trainer: Trainer, model: IntervalModel, report: Report, kind: s
     from cirlight.evaluation import plots
 
     pictures = plots.of_report(model, report, kind)
-    _show(trainer, {f"{i} {name}": pictures[name] for i, name in enumerate(pictures, 1)})
-
-
-def log_forecast_pictures(
-    trainer: Trainer, model: TimeSeriesModel, timeline: Timeline, test_rows: np.ndarray
-) -> None:
-    if not writers(trainer) or model.horizon is None:
-        return
-    from cirlight.evaluation import plots
-
-    by_lead = plots.by_lead(coverage_by_lead(model, timeline, test_rows), 1 - model.head.alpha)
-    forecast = _forecast_picture(model, model.horizon, timeline, test_rows)
-    _show(trainer, {"6 coverage by lead": by_lead, "0 forecast": forecast})
+    first = 0 if report.shown_forecasts else 1  # a forecast comes first, as number 0
+    _show(trainer, {f"{i} {name}": pictures[name] for i, name in enumerate(pictures, first)})
 
 
 def _scalars(head: ConformalHead, figures: Mapping[str, Any]) -> dict[str, Any]:
@@ -105,27 +89,6 @@ def _scalars(head: ConformalHead, figures: Mapping[str, Any]) -> dict[str, Any]:
         scalars["threshold/step"] = threshold.step
         scalars["threshold/size"] = threshold.size
     return scalars
-
-
-def _forecast_picture(
-    model: TimeSeriesModel, horizon: int, timeline: Timeline, test_rows: np.ndarray
-) -> "Figure":
-    """The end of the series with the most test rows, and one forecast of the last of them."""
-    from cirlight.evaluation import plots
-
-    series = np.bincount(timeline.series[test_rows]).argmax()
-    shown = timeline.in_order(np.flatnonzero(timeline.series == series))
-    shown = shown[-max(SHOWN_ROWS, SHOWN_HORIZONS * horizon) :]
-    within_horizon = timeline.steps[shown] > timeline.steps[shown[-1]] - horizon
-    ahead = shown[np.isin(shown, test_rows) & within_horizon]
-    leads = timeline.steps[ahead] - timeline.steps[ahead[0]] + 1
-
-    alphas = sorted({model.head.alpha, *INNER_ALPHAS})
-    requests = [IntervalRequest(model.head, alpha) for alpha in alphas]
-    prediction = model.table.predict(timeline.features(ahead, leads), requests)
-    bands = {1 - alpha: bounds for alpha, bounds in zip(alphas, prediction.bounds, strict=True)}
-    times = timeline.shown_times(shown).to_numpy()
-    return plots.fan(times, timeline.y[shown], prediction.median, bands, model.schema.target.name)
 
 
 def _show(trainer: Trainer, pictures: Mapping[str, "Figure"]) -> None:

@@ -14,7 +14,7 @@ from cirlight.evaluation import metrics
 from cirlight.evaluation.assessment import assess, assess_backtest
 from cirlight.evaluation.importance import importance
 from cirlight.evaluation.report import Report
-from cirlight.evaluation.text import held_out_figures, summary, warn_of_drift
+from cirlight.evaluation.text import held_out_figures, summary, warn_of_backtest
 from cirlight.model.base import FittedModel
 from cirlight.model.interval_model import BLOCK_ROWS, IntervalModel
 from cirlight.model.precision import full_precision
@@ -28,6 +28,8 @@ from cirlight.training.trainer_setup import datamodule_of
 # allowance for a loss that began at 0.
 DIVERGED = 3
 LOSS_ALLOWANCE = 1e-6
+# The figures by lead at the end of a fit rest on about this many pairs of a row and a lead.
+BY_LEAD_EXAMPLES = 30_000
 
 
 def estimate(head: ConformalHead, edges: Tensor, y: Tensor) -> dict[str, float]:
@@ -103,7 +105,7 @@ class Monitor(Callback):
         note(summary(model, figures))
         table_model.findings = {"held_out": None}
         if figures is not None:
-            warn_of_drift(figures)
+            warn_of_backtest(figures)
             table_model.findings["held_out"] = held_out_figures(figures)
 
         data = datamodule_of(trainer)
@@ -149,9 +151,7 @@ def _test(trainer: Trainer, model: FittedModel) -> Report | None:
         return None
     if isinstance(model, TimeSeriesModel):
         timeline, rows = data.rows_to_backtest()
-        report = assess_backtest(model, timeline, rows, None)
-        board.log_forecast_pictures(trainer, model, timeline, rows)
-        return report
+        return assess_backtest(model, timeline, rows, None, BY_LEAD_EXAMPLES)
     return assess(model.table_model, through_hooks(trainer, data.test_dataloader(), CPU))
 
 
