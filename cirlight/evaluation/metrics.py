@@ -48,9 +48,9 @@ class _Mean(Metric):
     """The mean of one value a row, over all batches and processes.
 
     Attributes:
-        total, rows: The sum of the values, and their number.
+        total, rows: The sum of the values that came without weights, and their number.
+            Beside weighted rows, each of these has a weight of 1.
         weighted, weight: Σ w · value and Σ w, over the batches that came with weights w.
-            If there is any weight, these give the mean.
     """
 
     higher_is_better = False
@@ -76,6 +76,7 @@ class _Mean(Metric):
             products = (values.cpu() * weights)[weights > 0]
             self.weight = self.weight + float(weights.sum())
             self.weighted = self.weighted + float(products.sum())
+            return
         total = values.sum()
         device = self.total.device
         if device_for(total.dtype, device) != device:  # it has no float64
@@ -85,7 +86,7 @@ class _Mean(Metric):
 
     def compute(self) -> Tensor:
         if self.weight:
-            return self.weighted / self.weight
+            return (self.weighted + self.total) / (self.weight + self.rows)
         return self.total / self.rows
 
 

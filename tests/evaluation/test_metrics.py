@@ -21,6 +21,18 @@ def test_metrics_weigh_rows_and_not_batches(metric, expected):
     assert float(metric.compute()) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    ("metric", "expected"), [(Coverage(), 3 / 5), (MeanWidth(), 2), (IntervalScore(0.5), 18 / 5)]
+)
+def test_a_batch_without_weights_counts_beside_weighted_ones(metric, expected):
+    bounds = torch.tensor([[0.0, 2], [0, 4], [1, 1]])
+    y = torch.tensor([2.0, 5, 0])
+    metric.update(bounds[1:2], y[1:2])
+    metric.update(bounds[:1], y[:1], torch.tensor([3.0]))
+    metric(bounds[2:], y[2:])
+    assert float(metric.compute()) == pytest.approx(expected)
+
+
 def test_sets():
     pieces = torch.tensor([[[0, 1], [4, 6]], [[0, 1], [NAN, NAN]]])
     y = torch.tensor([3.0, 1])
