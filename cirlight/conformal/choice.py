@@ -14,6 +14,8 @@ from cirlight.conformal.strata import Stratum
 
 # A sum of shares of units that falls short of its aim by this part of it has only been rounded.
 SUM_TOLERANCE = 1e-12
+# A caller may ask for ever new alphas. Past this many, what is remembered of them is dropped.
+MOST_REMEMBERED = 1000
 
 
 class Rank(NamedTuple):
@@ -55,18 +57,26 @@ class Ranks(NamedTuple):
         return stratum not in self.by_stratum and self.pooled.place is None
 
 
+class Choices:
+    """The ranks of some scores at any alpha and confidence. Each is worked out once."""
+
+    def __init__(self, scores: Scores) -> None:
+        self.scores = scores
+        self._remembered: dict[tuple[float, float | None], Ranks] = {}
+
+    def at(self, alpha: float, confidence: float | None) -> Ranks:
+        choice = self._remembered.get((alpha, confidence))
+        if choice is None:
+            if len(self._remembered) > MOST_REMEMBERED:
+                self._remembered.clear()
+            choice = choose(self.scores, alpha, confidence)
+            self._remembered[alpha, confidence] = choice
+        return choice
+
+
 def choose(scores: Scores, alpha: float, confidence: float | None) -> Ranks:
     """Rank the scores of all rows, of each stratum, and of the small strata together."""
-    finite_count = len(scores)
-    if scores.sizes[-1].isinf():  # a lone negative target, which counts as a miss
-        finite_count -= 1
-
-    def rank_among(places: Tensor) -> Rank:
-        rank = _rank_among(scores, places, alpha, confidence)
-        if rank.place is not None and rank.place >= finite_count:
-            return Rank(None, rank.count)
-        return rank
-
+    ranks.check_alpha(alpha)  # it may have been set on a head directly
     fewest = fewest_needed(scores, alpha, confidence)
     by_stratum = {}
     small = [torch.empty(0, dtype=torch.int64)]
@@ -74,7 +84,7 @@ def choose(scores: Scores, alpha: float, confidence: float | None) -> Ranks:
         if stratum.group == NO_GROUP:
             small.append(places)
             continue
-        rank = rank_among(places)
+        rank = rank_among(scores, places, alpha, confidence)
         if rank.place is not None:
             by_stratum[stratum] = rank
         # A new row is in a small stratum if that, with the row, has at most `fewest`. The rows
@@ -82,12 +92,11 @@ def choose(scores: Scores, alpha: float, confidence: float | None) -> Ranks:
         if rank.count <= fewest:
             small.append(places)
 
-    overall = rank_among(torch.arange(len(scores)))
+    overall = rank_among(scores, torch.arange(len(scores)), alpha, confidence)
     pool = torch.cat(small).sort().values
     thresholds = [rank.place or 0 for rank in (overall, *by_stratum.values())]
-    highest_in_pool = pool[pool < finite_count][-1:].tolist()
-    widest = max(thresholds + highest_in_pool)
-    return Ranks(overall, by_stratum, rank_among(pool), pool, widest)
+    widest = max(thresholds + pool[-1:].tolist())
+    return Ranks(overall, by_stratum, rank_among(scores, pool, alpha, confidence), pool, widest)
 
 
 def places_for(scores: Scores, choice: Ranks, stratum: Stratum | None) -> Tensor:
@@ -112,7 +121,14 @@ def fewest_needed(scores: Scores, alpha: float, confidence: float | None) -> int
     return ranks.rows_needed(alpha, confidence)
 
 
-def _rank_among(scores: Scores, places: Tensor, alpha: float, confidence: float | None) -> Rank:
+def least_alpha(scores: Scores, count: int, confidence: float | None) -> float:
+    """The least alpha at which `count` rows, or units, give a finite threshold; 1 if none does."""
+    if scores.units is not None and confidence is not None:
+        confidence = _confidence_for_units(confidence)
+    return ranks.least_alpha(count, confidence)
+
+
+def rank_among(scores: Scores, places: Tensor, alpha: float, confidence: float | None) -> Rank:
     """The threshold among the scores at these increasing `places`."""
     if scores.units is not None:
         return _rank_among_units(scores.units[places], places, alpha, confidence)

@@ -2,21 +2,30 @@
 
 import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-import torch
 from torch import Tensor
 
 from cirlight.common.batch import NO_INFO, RowInfo
 from cirlight.common.tensors import Stored
-from cirlight.conformal import inputs, ranks
+from cirlight.conformal import far_targets, floor, inputs, ranks
 from cirlight.conformal.families import METHODS, family_of, score
 from cirlight.conformal.families.sides import SIDES
 from cirlight.conformal.head_state import HeadState
 from cirlight.conformal.levels import check_levels, to_edges, warn_if_few
-from cirlight.conformal.scores import RowScores, Scores
-from cirlight.conformal.thresholds import Calibration
+from cirlight.conformal.rounding import EdgeRounding, with_tie_slack
+from cirlight.conformal.scores import Scores
+from cirlight.conformal.thresholds import Calibration, check_weighable
 from cirlight.errors import InputError, warn
+
+
+class Settings(NamedTuple):
+    """What a user sets on a head, with the defaults."""
+
+    alpha: float = 0.1
+    method: str = "cir+"
+    rate: float = 1.0
+    confidence: float | None = None
 
 
 class ConformalHead(Stored):
@@ -45,6 +54,8 @@ class ConformalHead(Stored):
     method: str
     rate: float
     confidence: float | None
+    # A model sets it, and scores then allow for the rounding of another device.
+    rounding: EdgeRounding | None = None
 
     def __init__(
         self,
@@ -129,23 +140,28 @@ class ConformalHead(Stored):
         edges = inputs.check_edges(edges)
         y, info = self._checked_calibration_rows(len(edges), y, info)
         self.configure(self.alpha, self.method, self.rate, self.confidence)  # may have been set
+        if info.weight is not None and not info.weight.all():  # rows of weight 0 have no say
+            counts = info.weight > 0
+            return self.calibrate_rows(edges[counts], y[counts], info.select(counts))
 
         bins = edges.shape[1] - 1
         families = [family_of(self.alpha, name, self.rate, bins) for name in (self.method, *SIDES)]
-        two_sided, *sides = score(families, edges, y)
+        row_scores = score(families, edges, y)
+        if self.rounding is not None:
+            self.rounding.allow_for(families, row_scores, edges, y)
         stops_at_zero = False
         if self.never_negative:
             negative = (y < 0).to(edges.device)
             stops_at_zero = not negative.any()
             if negative.sum() == 1:
-                # Had this row been the new one, the bounds would have stopped at 0 and missed it.
-                # The guarantee stays exact if it counts as a miss here too.
-                _count_as_miss(negative, [two_sided, *sides])
+                row_scores = [floor.ranked_last(each, negative) for each in row_scores]
 
+        two_sided, *sides = row_scores
         scores = Scores.sort(two_sided, info, sides)
         calibration = Calibration(self.alpha, self.method, self.rate, bins, scores, stops_at_zero)
         if self.follows_targets:
             calibration = calibration.following([self.alpha])
+        calibration.check_confidence(self.confidence)
         self._calibration = calibration
         return self
 
@@ -244,6 +260,7 @@ class ConformalHead(Stored):
         if groups is None and self.calibration.scores.groups is not None:
             raise InputError("The head was calibrated with groups. Pass them to update too.")
         info = self._checked_new_rows(len(edges), groups, weights=None)
+        far_targets.warn_if_far(self.calibration, far_targets.distances(edges, y))
         for view in self.with_sides():
             walked = view.calibration.following([self.alpha]).walk(edges, y, info)
             self.adopt(walked.calibration)
@@ -275,12 +292,7 @@ class ConformalHead(Stored):
             raise InputError(f"method must be one of {', '.join(METHODS)}, got {method!r}.")
         if not 0 <= rate <= 1:
             raise InputError(f"rate must lie between 0 and 1, got {rate:g}.")
-        if confidence is not None:
-            confidence = ranks.as_share(confidence, "confidence")
-            if not 0 < confidence < 1:
-                raise InputError(
-                    f"confidence must lie strictly between 0 and 1, like 0.95, got {confidence:g}."
-                )
+        confidence = ranks.check_confidence(confidence)
         self.alpha = alpha
         self.method = method
         self.rate = rate
@@ -292,15 +304,37 @@ class ConformalHead(Stored):
         return HeadState(self._calibration, self.alpha, self.confidence, self.levels).to_tensors()
 
     def restore_tensors(self, state: dict[str, Tensor]) -> None:
-        self.reset()
+        """A state brings its settings. If it has no confidence, a new head keeps its own."""
+        is_new = not self.calibrated
         if not state:
+            self.reset()
             return
         stored = HeadState.from_tensors(state)
         state.clear()
         calibration = stored.calibration
+        if self.rounding is not None and not stored.allows_for_rounding:
+            calibration = replace(calibration, scores=with_tie_slack(calibration.scores))
+        confidence = stored.confidence
+        if is_new and confidence is None:
+            confidence = self.confidence
+            calibration.check_confidence(confidence)
+        settings = Settings(stored.alpha, calibration.method, calibration.rate, confidence)
+        if is_new:
+            self._warn_of_replaced(settings)
         self.levels = stored.levels or self.levels
-        self.configure(stored.alpha, calibration.method, calibration.rate, stored.confidence)
+        self.configure(*settings)
         self._calibration = calibration
+
+    def _warn_of_replaced(self, stored: Settings) -> None:
+        """A setting that is not the default was given on purpose."""
+        for name, default in Settings()._asdict().items():
+            given = getattr(self, name)
+            if given not in (default, getattr(stored, name)):
+                remedy = "" if name in ("alpha", "confidence") else ", and calibrate again"
+                warn(
+                    f"{name}={given} gives way to the {name}={getattr(stored, name)} of the state "
+                    f"that is loaded. To change it, set head.{name} after loading{remedy}."
+                )
 
     def _predict(
         self,
@@ -356,24 +390,6 @@ class ConformalHead(Stored):
         if weights is not None:
             weights = inputs.check_weights(weights, rows, some=False)
         return RowInfo(group=groups, weight=weights)
-
-
-def _count_as_miss(rows: Tensor, all_scores: list[RowScores]) -> None:
-    """Give the rows of this (n,) mask a score above all others, in place."""
-    for scores in all_scores:
-        scores.steps[rows] = scores.steps.amax()
-        scores.sizes[rows] = torch.inf
-
-
-def check_weighable(confidence: float | None, units: object) -> None:
-    """Refuse weights if there is a confidence, or if `units` is anything but None."""
-    if confidence is None and units is None:
-        return
-    other = "units" if confidence is None else "confidence"
-    raise InputError(
-        f"Weights cannot be combined with {other}: "
-        "no rule here keeps both promises. Drop one of them."
-    )
 
 
 def unpad(pieces: Tensor) -> list[Tensor]:

@@ -12,10 +12,12 @@ from torch import Tensor
 
 from cirlight.common.batch import NO_GROUP
 from cirlight.common.tensors import from_tensor, to_tensor
+from cirlight.conformal.floor import without_infinite_score
+from cirlight.conformal.peaks import Peaks
 from cirlight.conformal.scores import Scores
 from cirlight.conformal.strata import Stratum
 from cirlight.conformal.thresholds import Calibration
-from cirlight.conformal.tracking import UNDIVIDED, Track, Tracker
+from cirlight.conformal.tracking import UNDIVIDED, Memory, Track, Tracker
 
 # The fields of a calibration that are stored under "family".
 FAMILY_FIELDS = ("alpha", "method", "rate", "bins", "never_negative")
@@ -28,12 +30,17 @@ Json = dict[str, Any]
 
 
 class HeadState(NamedTuple):
-    """A calibration, and the settings of the head that may have changed since it was made."""
+    """A calibration, and the settings of the head that may have changed since it was made.
+
+    Attributes:
+        allows_for_rounding: False for a state from before a model's scores did.
+    """
 
     calibration: Calibration
     alpha: float
     confidence: float | None
     levels: list[float] | None
+    allows_for_rounding: bool = True
 
     def to_tensors(self) -> dict[str, Tensor]:
         calibration = self.calibration
@@ -46,6 +53,7 @@ class HeadState(NamedTuple):
             "confidence": self.confidence,
             "trackers": {side: _tracker_to_json(tracker) for side, tracker in trackers.items()},
             "levels": self.levels,
+            "allows_for_rounding": self.allows_for_rounding,
         }
         return {"settings": to_tensor(settings), **calibration.scores.parts()}
 
@@ -57,10 +65,14 @@ class HeadState(NamedTuple):
         stored_trackers = settings.get("trackers", {})
         trackers = {side: _tracker_from_json(stored) for side, stored in stored_trackers.items()}
         tracker = trackers.pop(BOTH_SIDES, None)
-        calibration = Calibration(
-            **family, scores=Scores(**parts), tracker=tracker, side_trackers=trackers
+        scores = without_infinite_score(Scores(**parts))
+        return cls(
+            Calibration(**family, scores=scores, tracker=tracker, side_trackers=trackers),
+            settings["alpha"],
+            settings["confidence"],
+            settings.get("levels"),
+            settings.get("allows_for_rounding", False),
         )
-        return cls(calibration, settings["alpha"], settings["confidence"], settings.get("levels"))
 
 
 def _tracker_to_json(tracker: Tracker) -> Json:
@@ -68,12 +80,25 @@ def _tracker_to_json(tracker: Tracker) -> Json:
         [stratum.group, track.times.tolist(), track.shifts.tolist(), track.late, stratum.lead]
         for stratum, track in tracker.tracks.items()
     ]
-    return {"alphas": tracker.alphas, "tracks": tracks}
+    memories = [_memory_to_json(track.memory) for track in tracker.tracks.values()]
+    return {"alphas": tracker.alphas, "tracks": tracks, "memories": memories}
 
 
 def _tracker_from_json(stored: Json) -> Tracker:
     tracks = {}
-    for label, times, shifts, late, *lead in stored["tracks"]:
+    for index, (label, times, shifts, late, *lead) in enumerate(stored["tracks"]):
         stratum = Stratum(label, *lead) if lead else SPECIAL_LABELS.get(label, Stratum(label))
-        tracks[stratum] = Track(np.array(times), np.array(shifts), late)
+        memory = _memory_from_json(stored["memories"][index]) if "memories" in stored else None
+        tracks[stratum] = Track(np.array(times), np.array(shifts), late, memory)
     return Tracker(tuple(stored["alphas"]), tracks)
+
+
+def _memory_to_json(memory: Memory) -> list[Any]:
+    *peaks, rows = memory.peaks
+    return [np.array([memory.pursuit, memory.excess, *peaks]).tolist(), rows]
+
+
+def _memory_from_json(stored: list[Any]) -> Memory:
+    by_alpha, rows = stored
+    pursuit, excess, ever, last_run, this_run = np.array(by_alpha)
+    return Memory(pursuit, excess, Peaks(ever, last_run, this_run, rows))

@@ -61,7 +61,8 @@ def _share_above(
     """
     lowest = _position(scores.of_side("upper", places))
     highest = bins - _position(scores.of_side("lower", places))
-    lowest = np.where(np.isinf(lowest), highest, lowest)  # a lone negative target
+    ranked_last = lowest > highest + HALF_A_BIN  # a lone negative target, on both sides
+    lowest = np.where(ranked_last, highest, lowest)
     extent = highest - np.where(np.isfinite(lowest), lowest, 0)
     tied = np.isfinite(highest) & (extent > HALF_A_BIN)
 

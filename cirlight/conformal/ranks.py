@@ -85,6 +85,18 @@ def check_alpha(value: Any) -> float:
     return alpha
 
 
+def check_confidence(value: Any) -> float | None:
+    """`value` as a share in (0, 1), unless it is None."""
+    if value is None:
+        return None
+    confidence = as_share(value, "confidence")
+    if not 0 < confidence < 1:
+        raise InputError(
+            f"confidence must lie strictly between 0 and 1, like 0.95, got {confidence:g}."
+        )
+    return confidence
+
+
 def anchor_size(alpha: float, rate: float, bins: int) -> int:
     """The number of bins in the anchor, ⌈rate (1 - alpha) T⌉ and at least 1."""
     return max(1, math.ceil(decimal(rate) * (1 - decimal(alpha)) * bins))
@@ -121,6 +133,23 @@ def rows_needed(alpha: float, confidence: float | None = None) -> int:
         return marginal
     confident = math.log1p(-confidence) / math.log1p(-alpha)
     return max(marginal, math.ceil(confident - COUNT_TOLERANCE))
+
+
+@lru_cache(maxsize=4096)
+def least_alpha(rows: int, confidence: float | None = None) -> float:
+    """The reverse of `rows_needed`. It is 1 for no rows.
+
+    >>> least_alpha(9), rows_needed(least_alpha(2))
+    (0.1, 2)
+    """
+    if rows == 0:
+        return 1.0
+    alpha = 1 / (rows + 1)
+    if decimal(alpha) * (rows + 1) < 1:  # it was rounded down
+        alpha = math.nextafter(alpha, 1)
+    if confidence is None:
+        return alpha
+    return max(alpha, -math.expm1(math.log1p(-confidence) / rows))
 
 
 def beta_quantile(level: float, a: int, b: int) -> float:

@@ -66,9 +66,13 @@ class ScoreScale:
         return float(self._starts[-1 if place is None else place])
 
     def positions(self, scores: RowScores) -> np.ndarray:
-        """For each of (n,) scores, the least position whose interval holds its target."""
+        """For each of (n,) scores, the least position whose interval holds its target.
+
+        A target beyond the last mark gets the position that one more would have.
+        """
         marks = _marks(scores.steps.cpu().numpy(), scores.sizes.cpu().numpy())
-        return np.append(self._positions, np.inf)[self._marks.searchsorted(marks)]
+        beyond = self._positions[-1] + E_FOLD_RISE
+        return np.append(self._positions, beyond)[self._marks.searchsorted(marks)]
 
     def threshold(self, positions: np.ndarray) -> Threshold:
         """For each of (n,) positions, the highest mark at or below it."""

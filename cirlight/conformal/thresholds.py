@@ -1,7 +1,7 @@
 """A calibration: from its scores to a threshold for any alpha and stratum, and on to intervals.
 
-A threshold is fixed (`choice`), depends on the new row's weight (`weighted`), or moves as targets
-come in (`moving`). `Calibration.threshold` picks among the three.
+A threshold is fixed (`choice`, `nesting`), depends on the new row's weight (`weighted`), or moves
+as targets come in (`moving`). `Calibration.threshold` picks among the three.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -14,31 +14,30 @@ import torch
 from torch import Tensor
 
 from cirlight.common.batch import NO_INFO, RowInfo
-from cirlight.conformal import shortfalls
-from cirlight.conformal.choice import Ranks, choose
+from cirlight.conformal import ranks, shortfalls
+from cirlight.conformal.choice import MOST_REMEMBERED, Choices, Ranks
 from cirlight.conformal.edge_blocks import blocks, working_dtype
 from cirlight.conformal.families import family_of, score
 from cirlight.conformal.families.family import Family
 from cirlight.conformal.families.sets import Sets, most_pieces
 from cirlight.conformal.families.sides import SIDES
 from cirlight.conformal.moving import MovingPositions, positions_at
+from cirlight.conformal.nesting import NestedPlaces
 from cirlight.conformal.probabilities import chances_above
 from cirlight.conformal.score_scale import ScoreScale
 from cirlight.conformal.scores import Scores, Threshold
 from cirlight.conformal.strata import Strata, Stratum, strata_of
 from cirlight.conformal.tracking import Tracker
-from cirlight.conformal.weighted import WeightedThresholds
+from cirlight.conformal.weighted import fill_weights, places_by_weight
 from cirlight.errors import InputError
-
-# A caller may ask for ever new alphas. Past this many, the remembered ranks are dropped.
-MOST_REMEMBERED = 1000
 
 
 @dataclass
 class Memo:
     """What follows from the scores alone. Calibrations that differ only in tracks share it."""
 
-    choices: dict[tuple[float, float | None], Ranks] = field(default_factory=dict)
+    choices: Choices | None = None
+    nested: dict[tuple[float, float | None], NestedPlaces] = field(default_factory=dict)
     scale: ScoreScale | None = None
     sides: dict[str, "Calibration"] = field(default_factory=dict)
 
@@ -83,14 +82,20 @@ class Calibration:
 
     def choice(self, alpha: float, confidence: float | None) -> Ranks:
         """Which scores are the fixed thresholds, for all rows and for each stratum."""
-        remembered = self.memo.choices
-        choice = remembered.get((alpha, confidence))
-        if choice is None:
-            if len(remembered) > MOST_REMEMBERED:
-                remembered.clear()
-            choice = choose(self.scores, alpha, confidence)
-            remembered[alpha, confidence] = choice
-        return choice
+        return self._choices.at(alpha, confidence)
+
+    def check_confidence(self, confidence: float | None) -> None:
+        """Refuse a confidence that this calibration's thresholds would not have."""
+        if ranks.check_confidence(confidence) is None:
+            return
+        if self.tracker is not None:
+            raise InputError(
+                "confidence cannot be combined with a time column or an update: the threshold "
+                "then follows the targets, and promises a long-run share of rows. Drop "
+                "confidence, or calibrate on recent rows of a model with no time column."
+            )
+        if self.scores.weights is not None:
+            check_weighable(confidence, self.scores.units)
 
     def of_side(self, side: str) -> "Calibration":
         """The same rows, scored for an upper or a lower bound."""
@@ -109,6 +114,7 @@ class Calibration:
         self, alpha: float, confidence: float | None, info: RowInfo = NO_INFO
     ) -> Threshold | None:
         """The threshold, for each row if they have strata or weights; None when it is infinite."""
+        self.check_confidence(confidence)
         strata = self._strata(info)
         if strata is not None and not strata.distinct:  # there are no rows
             strata = None
@@ -117,10 +123,13 @@ class Calibration:
         place = self.choice(alpha, confidence).overall.place
         if place is None:
             return None
-        if self.scores.weights is not None:
-            return self._weighted(alpha).of(strata, info.weight)
         if strata is not None:
-            return self._threshold_by_stratum(alpha, confidence, strata)
+            weights = None
+            if self.scores.weights is not None:
+                weights = fill_weights(self.scores, info.weight, len(strata.index))
+            return self._threshold_of(self._nested(alpha, confidence).of(strata, weights))
+        if self.scores.weights is not None:
+            return self._weighted_threshold(alpha, info.weight)
         step = int(self.scores.steps[place])
         return Threshold.for_all_rows(step, float(self.scores.sizes[place]))
 
@@ -132,15 +141,19 @@ class Calibration:
         name_of: Callable[[Stratum], str],
     ) -> None:
         """Say if these rows get infinite bounds, or if a stratum has no guarantee of its own."""
+        self.check_confidence(confidence)
         strata = self._strata(info)
         choice = self.choice(alpha, confidence)
         has_moved = self.tracker is not None and bool(self.tracker.tracks)
         if choice.overall.place is None and not has_moved:
             moving = self.tracker is not None
             shortfalls.warn_of_few_rows(self.scores, choice, alpha, confidence, moving)
-        elif self._has_too_heavy_rows(alpha, strata, info.weight):
+        elif self._has_too_heavy_rows(alpha, info):
             shortfalls.warn_of_heavy_rows(alpha)
         elif strata is not None:
+            if self.scores.weights is not None and alpha > self.alpha:  # `nesting` says why
+                alpha = self.alpha
+                choice = self.choice(alpha, confidence)
             small = [stratum for stratum in strata.distinct if stratum not in choice.by_stratum]
             if small:
                 names = [name_of(stratum) for stratum in small]
@@ -227,29 +240,42 @@ class Calibration:
             raise InputError("The head was calibrated without leads. Calibrate it again with them.")
         return strata_of(info)
 
-    def _threshold_by_stratum(
-        self, alpha: float, confidence: float | None, strata: Strata
-    ) -> Threshold:
-        choice = self.choice(alpha, confidence)
-        # A stratum may be too small for a lower alpha. Its interval must not shrink for that.
-        floor = self.choice(max(alpha, self.alpha), confidence)
-        places = [max(choice.place(stratum), floor.place(stratum)) for stratum in strata.distinct]
-        steps = self.scores.steps[places].long()
-        sizes = self.scores.sizes[places]
-        step_range = int(steps.min()), int(steps.max())
-        return Threshold(steps[strata.index], sizes[strata.index], step_range)
+    @property
+    def _choices(self) -> Choices:
+        if self.memo.choices is None:
+            self.memo.choices = Choices(self.scores)
+        return self.memo.choices
 
-    def _weighted(self, alpha: float) -> WeightedThresholds:
+    def _nested(self, alpha: float, confidence: float | None) -> NestedPlaces:
+        remembered = self.memo.nested
+        if len(remembered) > MOST_REMEMBERED:
+            remembered.clear()
+        nested = NestedPlaces(self._choices, alpha, self.alpha, confidence)
+        return remembered.setdefault((alpha, confidence), nested)
+
+    def _threshold_of(self, places: Tensor) -> Threshold:
+        """The scores at (n,) places. One past the last place is an infinite threshold."""
+        infinite = places == len(self.scores)
+        places = places.clamp(max=len(self.scores) - 1)
         last_step = 0 if self.method == "cqr" else self.bins + 1
-        return WeightedThresholds(self.scores, alpha, self.choice(alpha, None), last_step)
+        steps = self.scores.steps[places].long().masked_fill(infinite, last_step)
+        sizes = self.scores.sizes[places].masked_fill(infinite, torch.inf)
+        return Threshold(steps, sizes, (int(steps.min()), int(steps.max())))
 
-    def _has_too_heavy_rows(
-        self, alpha: float, strata: Strata | None, weights: Tensor | None
-    ) -> bool:
+    def _weighted_threshold(self, alpha: float, weights: Tensor | None) -> Threshold:
+        """For rows that are not divided. Without their (n,) weights, it is one for all."""
+        every_place = torch.arange(len(self.scores))
+        filled = fill_weights(self.scores, weights, rows=1)
+        threshold = self._threshold_of(places_by_weight(self.scores, every_place, alpha, filled))
+        if weights is None or len(weights) == 0:
+            return Threshold.for_all_rows(int(threshold.step), float(threshold.size))
+        return threshold
+
+    def _has_too_heavy_rows(self, alpha: float, info: RowInfo) -> bool:
         if self.scores.weights is None:
             return False
-        threshold = self._weighted(alpha).of(strata, weights)
-        return bool(torch.as_tensor(threshold.size).isinf().any())
+        threshold = self.threshold(alpha, None, info)
+        return threshold is None or bool(torch.as_tensor(threshold.size).isinf().any())
 
     def _moving(self) -> MovingPositions:
         assert self.tracker is not None
@@ -270,6 +296,17 @@ class Calibration:
             return bounds.clamp(min=0)
         whole_line = bounds.isinf().all(-1, keepdim=True)  # for a row that is too heavy
         return torch.where(whole_line, bounds, bounds.clamp(min=0))
+
+
+def check_weighable(confidence: float | None, units: object) -> None:
+    """Refuse weights if there is a confidence, or if `units` is anything but None."""
+    if confidence is None and units is None:
+        return
+    other = "units" if confidence is None else "confidence"
+    raise InputError(
+        f"Weights cannot be combined with {other}: "
+        "no rule here keeps both promises. Drop one of them."
+    )
 
 
 def _fill_with_whole_line(bounds: Tensor) -> None:

@@ -9,13 +9,9 @@ from torch.overrides import TorchFunctionMode
 
 from cirlight.common.batch import NO_GROUP, NO_INFO, RowInfo
 from cirlight.conformal.families.tails import median
-from cirlight.conformal.scores import Scores, Threshold
+from cirlight.conformal.scores import Threshold
 from cirlight.errors import InputError
 from cirlight.model.interval_model import IntervalModel
-
-# Another runtime rounds otherwise. Where many rows tie with the threshold, that would cost all of
-# them a bin, so a tied threshold is raised by this share.
-TIE_SLACK = 1e-3
 
 
 class IntervalGraph(nn.Module):
@@ -42,7 +38,7 @@ class IntervalGraph(nn.Module):
         sizes = torch.as_tensor(threshold.size, dtype=scores.sizes.dtype).reshape(-1)
         measured = [column.kind in ("number", "boolean") for column in model.schema.features]
         self.register_buffer("steps", steps)
-        self.register_buffer("sizes", _with_slack(scores, steps, sizes))
+        self.register_buffer("sizes", sizes)
         self.register_buffer("measured", torch.tensor(measured))
 
     def forward(self, features: Tensor) -> tuple[Tensor, ...]:
@@ -86,14 +82,6 @@ def _finite_threshold(model: IntervalModel) -> Threshold:
             "the bounds infinite. Cap the weights, or calibrate on more rows."
         )
     return threshold
-
-
-def _with_slack(scores: Scores, steps: Tensor, sizes: Tensor) -> Tensor:
-    ties = [
-        ((scores.steps == step) & (scores.sizes == size)).sum()
-        for step, size in zip(steps, sizes, strict=True)
-    ]
-    return torch.where(torch.stack(ties) > 1, sizes + TIE_SLACK * sizes.abs(), sizes)
 
 
 class _ExactNumbers(TorchFunctionMode):

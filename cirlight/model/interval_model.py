@@ -14,6 +14,7 @@ from torch import Tensor
 from cirlight.common import shell
 from cirlight.common.batch import Batch, RowInfo
 from cirlight.common.tensors import from_tensor, moved, substate, to_tensor
+from cirlight.conformal import far_targets
 from cirlight.conformal.families.tails import median
 from cirlight.conformal.head import ConformalHead
 from cirlight.conformal.inputs import each_row
@@ -87,6 +88,8 @@ class IntervalModel(FittedModel):
         return self._description
 
     def configure(self, alpha: float, method: str, confidence: float | None) -> None:
+        if self.head.calibrated:
+            self.head.calibration.check_confidence(confidence)
         self.head.configure(alpha, method, self.head.rate, confidence)
         self.baseline.configure(alpha, "cqr", 1.0, confidence)
 
@@ -291,8 +294,13 @@ class IntervalModel(FittedModel):
         heads = [*self.head.with_sides(), self.baseline]
         requests = [IntervalRequest(head, head.alpha) for head in heads]
         thresholds = MovingThresholds(requests, delay, every_alpha=True)
+        distances = []
         for block in blocks:
-            self.advance(thresholds, block)
+            edges = self.advance(thresholds, block)
+            if delay == 1:  # the same targets come again for each longer lead
+                distances.append(far_targets.distances(edges, torch.from_numpy(block.y)))
+        if distances:
+            far_targets.warn_if_far(self.head.calibration, torch.cat(distances))
         for view in heads[:-1]:
             self.head.adopt(thresholds.reached[view])
         self.baseline.adopt(thresholds.reached[self.baseline])
@@ -350,6 +358,7 @@ class IntervalModel(FittedModel):
         self._description = description
         for head in (self.head, self.baseline):
             head.never_negative = description.target.never_negative
+            head.rounding = description.target.rounding
             head.follows_targets = description.schema.time is not None
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cirlight.common.stats import inlier_range, needs_float64
 from cirlight.common.tensors import device_for
+from cirlight.conformal.rounding import EdgeRounding
 from cirlight.errors import InputError, counted, note
 
 
@@ -75,6 +76,12 @@ class TargetRange:
         if self.never_negative:
             edges = edges.relu()
         return self._clip(_without_negative_zero(edges))
+
+    @property
+    def rounding(self) -> EdgeRounding:
+        """How the edges that `shape` gives can differ between devices."""
+        low, high = self._limits
+        return EdgeRounding(self.whole, 0 if self.never_negative else low, high)
 
     def finish(self, bounds: Tensor) -> Tensor:
         """The head's (..., 2) bounds, rounded outward and within the declared limits."""

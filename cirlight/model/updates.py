@@ -58,6 +58,7 @@ class MovingThresholds:
             alphas = [request.alpha for request in requests if request.head is head]
             least = 0 if every_alpha else min(alphas)
             self.reached[head] = head.calibration.following(alphas, least)
+            self.reached[head].check_confidence(head.confidence)
         self._before: dict[ConformalHead, Calibration] = {}
         self._positions: dict[ConformalHead, np.ndarray] = {}
 

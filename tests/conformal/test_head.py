@@ -141,7 +141,12 @@ def test_small_and_new_groups_are_calibrated_together(edges, y):
     head = ConformalHead().calibrate(edges, y, groups=groups)
     together = ConformalHead().calibrate(edges[:40], y[:40]).interval(edges)
     with pytest.warns(CirlightWarning, match="'1', '77'.*needs 9.*covered as a whole"):
-        assert head.interval(edges, groups=1 + 76 * (torch.arange(300) % 2)).equal(together)
+        small = head.interval(edges, groups=1 + 76 * (torch.arange(300) % 2))
+    assert small[1::2].equal(together[1::2])
+    # Its own rows gave it a threshold at a greater alpha, which it must not fall below.
+    alone = ConformalHead().calibrate(edges[5:10], y[5:10]).interval(edges, alpha=0.17)
+    wider = torch.where(alone.diff() > together.diff(), alone, together)
+    assert small[::2].equal(wider[::2])
     with pytest.warns(CirlightWarning, match="got none"):
         assert head.interval(edges).equal(ConformalHead().calibrate(edges, y).interval(edges))
 

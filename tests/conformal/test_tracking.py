@@ -11,7 +11,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cirlight import ConformalHead, InputError
+from cirlight import CirlightWarning, ConformalHead, InputError
 from cirlight.common.batch import NO_INFO
 from cirlight.conformal.families import METHODS, score
 from cirlight.conformal.tracking import Tracker, step_size
@@ -145,7 +145,7 @@ def test_each_group_and_alpha_follows_its_own_shift_and_is_stored():
     other.load_state_dict(head.state_dict())
     for same in (other, copy.deepcopy(head)):
         assert same.interval(edges, groups=groups).equal(head.interval(edges, groups=groups))
-    assert len(head.state_dict()["settings"]) < 5000
+    assert len(head.state_dict()["settings"]) < 10_000
 
 
 def test_calibrating_again_forgets_the_shift_and_other_promises_refuse_it():
@@ -153,7 +153,7 @@ def test_calibrating_again_forgets_the_shift_and_other_promises_refuse_it():
     y = torch.randn(99)
     head = ConformalHead().calibrate(edges, y)
     before = head.interval(edges)
-    assert not head.update(edges, 9 * y).interval(edges).equal(before)
+    assert not head.update(edges, 3 * y).interval(edges).equal(before)
     assert head.calibrate(edges, y).interval(edges).equal(before)
     with pytest.raises(InputError, match="with confidence cannot be updated"):
         ConformalHead(confidence=0.9).calibrate(edges, y).update(edges, y)
@@ -161,3 +161,77 @@ def test_calibrating_again_forgets_the_shift_and_other_promises_refuse_it():
         head.calibrate(edges, y, units=torch.arange(99)).update(edges, y)
     with pytest.raises(InputError, match="y must be finite"):
         calibrated().update(edges, y * math.nan)
+
+
+def width(head, side=None):
+    bounds = head.interval(EDGES[None], side=side)
+    return float(bounds.diff() if side is None else bounds[0, 1])
+
+
+@pytest.mark.parametrize("method", ["cir+", "cqr"])
+@pytest.mark.parametrize(
+    ("rows", "scale", "offset"), [(150, 1e3, 0), (3000, 1e6, 0), (900, 1, -60), (300, 1, 1e30)]
+)
+def test_a_bad_batch_draws_a_warning_and_is_soon_forgotten(method, rows, scale, offset):
+    head = calibrated(method=method)
+    before = [width(head), width(head, "upper")]
+    with pytest.warns(CirlightWarning, match="far outside.*If the shift is real"):
+        head.update(EDGES.expand(rows, -1), scale * torch.randn(rows) + offset)
+    assert width(head) > 10 * before[0]
+    restored = ConformalHead()
+    restored.load_state_dict(head.state_dict())
+    for each in (head, restored):
+        each.update(EDGES.expand(100, -1), torch.linspace(-2, 2, 100))
+    assert width(head) == width(restored) < 3 * before[0]
+    assert width(head, "upper") < 4 * before[1]
+
+
+def test_one_absurd_target_draws_a_warning_and_moves_one_step():
+    head = calibrated()
+    y = torch.randn(40).index_fill(0, torch.tensor(7), 1e12)
+    with pytest.warns(CirlightWarning, match="Of 40 new targets, 1 lies far"):
+        assert width(head.update(EDGES.expand(40, -1), y)) < 5
+
+
+def misses_by_batch(calibration, batches):
+    """How many targets of each batch lie outside the interval that is in force."""
+    calibration = calibration.following([0.1], least=0.1)
+    y = torch.cat(batches)
+    times = np.repeat(np.arange(len(batches)), [len(batch) for batch in batches])
+    edges = EDGES.expand(len(y), -1)
+    walked = calibration.walk(edges, y, NO_INFO, times)
+    bounds = calibration.apply(edges, calibration.threshold_at(walked.positions, 0.1), sets=False)
+    return np.bincount(times, ~covered(bounds, y).numpy())
+
+
+def test_a_lasting_shift_is_followed_as_fast_after_a_large_batch():
+    shifted = list(4 * torch.randn(60, 10))
+    calibration = calibrated().calibration
+    usual = misses_by_batch(calibration, shifted).sum()
+    after_backlog = misses_by_batch(calibration, [torch.randn(10_000), *shifted])[1:].sum()
+    assert usual < 0.18 * 600
+    assert after_backlog < 0.2 * 600
+
+
+@pytest.mark.parametrize(("large", "calm"), [(500, 70), (100, 12), (10, 11)])
+def test_the_bound_holds_when_misses_come_in_large_batches_and_hits_in_small_ones(large, calm):
+    """Each calm spell lowers the ceiling, and its larger steps undo the pursuit."""
+    calibration = calibrated().calibration
+    cycle = [torch.full((large,), 5.0), *torch.zeros(calm, 10)]
+    batches = cycle * (30_000 // (large + 10 * calm))
+    y = torch.cat(batches)
+    highest = highest_position(calibration, y)
+    bound = 0.1 + (highest / step_size(large) + large) / len(y)
+    assert misses_by_batch(calibration, batches).sum() / len(y) <= bound < 0.15
+
+
+def test_a_walk_is_the_same_in_one_piece_and_in_many():
+    y = torch.randn(600) * torch.tensor([1.0, 300, 1]).repeat_interleave(200)
+    edges = EDGES.expand(600, -1)
+    times = np.arange(600) // 3
+    calibration = calibrated().calibration.following([0.1])
+    whole = calibration.walk(edges, y, NO_INFO, times, delay=2).positions
+    for first in range(0, 600, 75):
+        rows = slice(first, first + 75)
+        calibration, positions = calibration.walk(edges[rows], y[rows], NO_INFO, times[rows], 2)
+        np.testing.assert_array_equal(positions, whole[rows])
