@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from cirlight.common.batch import NO_INFO, RowInfo
@@ -141,7 +142,7 @@ class ConformalHead(Stored):
         y, info = self._checked_calibration_rows(len(edges), y, info)
         self.configure(self.alpha, self.method, self.rate, self.confidence)  # may have been set
         if info.weight is not None and not info.weight.all():  # rows of weight 0 have no say
-            counts = info.weight > 0
+            counts = torch.nonzero(info.weight)[:, 0]
             return self.calibrate_rows(edges[counts], y[counts], info.select(counts))
 
         bins = edges.shape[1] - 1
