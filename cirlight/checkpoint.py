@@ -7,7 +7,7 @@ import io
 import os
 import pickle
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -37,6 +37,7 @@ FORMAT_KEY = "cirlight_format_version"
 # Lightning's dictionary, with "hyper_parameters", "state_dict" and what a fit needs to resume.
 Checkpoint = dict[str, Any]
 Source = str | os.PathLike | IO[bytes]
+MapLocation = torch.device | str | dict[str, str] | Callable[[Any, str], Any] | None
 
 
 def to_bytes(checkpoint: Checkpoint) -> bytes:
@@ -57,6 +58,23 @@ def load(source: Source) -> Checkpoint:
         return _read(source, name_of(source))
     with _opened(source) as file:
         return _read(file, name_of(source))
+
+
+def device_of(map_location: MapLocation) -> torch.device:
+    """Where `torch.load` would put a tensor that is stored on the CPU."""
+    if map_location is None or isinstance(map_location, str | torch.device):
+        return torch.device(map_location or "cpu")
+    if isinstance(map_location, dict):
+        is_clear = "cpu" in map_location or set(map(str, map_location.values())) <= {"cpu"}
+    else:
+        is_clear = callable(map_location)
+    if not is_clear:
+        raise InputError(
+            f"map_location={map_location!r} names no device for a model that is read onto the "
+            "CPU. Give the device itself, such as 'cuda:0'."
+        )
+    probe = io.BytesIO(to_bytes({"probe": torch.zeros(1)}))
+    return torch.load(probe, map_location, weights_only=True)["probe"].device
 
 
 def name_of(source: Source) -> str:

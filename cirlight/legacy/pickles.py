@@ -145,6 +145,6 @@ def _head_state(head: object) -> dict[str, Tensor]:
 def _tracker(tracker: object) -> dict[str, Any]:
     tracks = [
         [key, times.tolist(), shifts.tolist(), late]
-        for key, (times, shifts, late) in vars(tracker)["tracks"].items()
+        for key, (times, shifts, late, *_) in vars(tracker)["tracks"].items()
     ]
     return {"alphas": vars(tracker)["alphas"], "tracks": tracks}

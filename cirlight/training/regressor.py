@@ -400,7 +400,7 @@ class CIRRegressor(LightningModule):
     def load_from_checkpoint(  # type: ignore[override]
         cls,
         checkpoint_path: str | os.PathLike | IO[bytes],
-        map_location: torch.device | str | None = None,
+        map_location: checkpoint.MapLocation = None,
         *,
         strict: bool | None = None,
         weights_only: bool | None = None,
@@ -410,7 +410,8 @@ class CIRRegressor(LightningModule):
 
         Args:
             checkpoint_path: A file that a fit wrote.
-            map_location: The device to put it on; by default the CPU.
+            map_location: The device to put it on; by default the CPU. A dict or a function is
+                read as in `torch.load`, for a model that is stored on the CPU.
             strict: Whether the file must hold the state of a subclass, and no other.
             weights_only: Lightning's. A file with Python objects is refused even if it is false.
             settings: Another `alpha` or `confidence`.
@@ -429,11 +430,12 @@ class CIRRegressor(LightningModule):
         module = cls.from_checkpoint(checkpoint.load(checkpoint_path), name, strict is not False)
         head = module.head
         module.table_model.configure(
-            alpha=settings.get("alpha", head.alpha),
+            alpha=typed_alpha(settings["alpha"]) if "alpha" in settings else head.alpha,
             method=head.method,
             confidence=settings.get("confidence", head.confidence),
         )
-        return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu")
+        module.hparams.update(alpha=head.alpha, confidence=head.confidence)
+        return module.to(checkpoint.device_of(map_location))
 
     @classmethod
     def from_checkpoint(cls, stored: Checkpoint, name: str, strict: bool = True) -> Self:
