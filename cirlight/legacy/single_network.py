@@ -15,9 +15,11 @@ from cirlight.common.batch import Batch
 from cirlight.common.tensors import Constants, substate
 from cirlight.nn import schedule
 from cirlight.nn.embeddings import CategorySlots
+from cirlight.nn.layers import Linear
 from cirlight.nn.normal_scores import NormalScores, NumericColumns
 from cirlight.nn.protocol import ColumnKinds, Network, NetworkSettings
 from cirlight.nn.quantiles import QuantileLayer, pinball_loss
+from cirlight.nn.randomness import local_seed
 from cirlight.nn.recipes import LEARNING_RATE, checked_hidden_size, grouped_adamw
 
 DEFAULT_DROPOUT = 0.1
@@ -127,7 +129,7 @@ class SingleNetwork(Constants, Network):
         self.encoder = WaveEncoder(substate(state, "encoder."))
         self.hidden = nn.ModuleList(_linear_like(state[f"hidden.{i}.weight"]) for i in range(2))
         outputs, inputs = state["output.linear.weight"].shape
-        self.output = QuantileLayer(inputs, bins=outputs - 2)
+        self.output = QuantileLayer(inputs, bins=outputs - 2).float()
 
     @property
     def device(self) -> torch.device:
@@ -191,7 +193,8 @@ class SingleRecipe:
 
     def network_for(self, state: Mapping[str, Tensor]) -> SingleNetwork:
         checked_hidden_size(state, "hidden.1.weight", self.settings)
-        return SingleNetwork(state)
+        with local_seed(0):  # the starting weights are about to be replaced
+            return SingleNetwork(state)
 
     def planned_batch_size(self, rows: int) -> int:
         return schedule.default_batch_size(rows)
@@ -233,4 +236,4 @@ def _parameter(stored: Tensor) -> nn.Parameter:
 
 def _linear_like(weight: Tensor) -> nn.Linear:
     outputs, inputs = weight.shape
-    return nn.Linear(inputs, outputs)
+    return Linear(inputs, outputs, dtype=torch.float32)

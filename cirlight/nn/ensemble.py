@@ -103,8 +103,8 @@ class Ensemble(Network):
 
         embedding = None
         if kinds.categories:
-            slots = encoder.categories.slot_count
-            embedding = CategoryEmbedding(torch.zeros(len(MEMBERS), slots, EMBEDDING_SIZE))
+            shape = (len(MEMBERS), encoder.categories.slot_count, EMBEDDING_SIZE)
+            embedding = CategoryEmbedding(torch.zeros(shape, dtype=torch.float32))
 
         return cls(
             encoder=encoder,
@@ -243,11 +243,11 @@ def _input_gain(encoder: FeatureEncoder) -> InputGain:
     piece_columns = encoder.piecewise.columns
     embedding_columns = torch.arange(len(encoder.categories.columns))
 
-    piece_counts = piece_columns.bincount(minlength=1)[piece_columns]
+    piece_counts = piece_columns.bincount(minlength=1)[piece_columns].float()
     piece_gain = (REFERENCE_PIECES / piece_counts.clamp(min=LEAST_PIECES)).sqrt()
     piece_gain = per_member(member.piecewise_gain for member in MEMBERS) * piece_gain
     whitened_gain = per_member(member.whitened_gain for member in MEMBERS)
-    unit_gain = torch.ones(members, 1, 1)
+    unit_gain = torch.ones(members, 1, 1, dtype=torch.float32)
     blocks = [
         _InputBlock(torch.arange(columns), unit_gain),
         _InputBlock(columns + piece_columns, piece_gain),
@@ -257,4 +257,4 @@ def _input_gain(encoder: FeatureEncoder) -> InputGain:
     ]
     groups = torch.cat([block.groups for block in blocks])
     fixed = torch.cat([block.gain.expand(members, 1, len(block.groups)) for block in blocks], 2)
-    return InputGain(groups, fixed, learned=torch.ones(members, 1, int(groups.max()) + 1))
+    return InputGain(groups, fixed, learned=fixed.new_ones(members, 1, int(groups.max()) + 1))

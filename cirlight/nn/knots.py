@@ -49,7 +49,7 @@ class KnotLayer(Constants):
     @classmethod
     def starting_at(cls, levels: Tensor, gaps: Tensor) -> Self:
         """The layer that turns outputs of 0 into knots with these (members, GAPS) gaps."""
-        gaps_below = torch.ones(KNOTS, GAPS).tril(-1)
+        gaps_below = gaps.new_ones(KNOTS, GAPS).tril(-1)
         from_median = gaps_below - gaps_below[KNOTS // 2]
         softplus_of_zero = math.log(2)
         return cls(levels=levels[:, None], gap_sums=from_median * gaps[:, None] / softplus_of_zero)
@@ -87,7 +87,7 @@ class MemberBlend(Constants):
 
     @classmethod
     def equal(cls, members: int) -> Self:
-        return cls(weights=torch.ones(members, 1, 1) / members)
+        return cls(weights=torch.ones(members, 1, 1, dtype=torch.float32) / members)
 
     def forward(self, knots: Tensor) -> Tensor:
         """From (members, KNOTS, n) to (n, KNOTS)."""
@@ -122,8 +122,8 @@ class EdgeInterpolation(Constants):
             plain=_positions_among_knots(levels(bins), bins),
             squeezed=_positions_among_knots(_stretched_levels(bins, 1 / MOST_STRETCH), bins),
             stretched=_positions_among_knots(_stretched_levels(bins, MOST_STRETCH), bins),
-            log_spread_centres=torch.arange(float(SPREAD_BINS)),
-            level_stretch=torch.zeros(SPREAD_BINS),
+            log_spread_centres=torch.arange(SPREAD_BINS, dtype=torch.float32),
+            level_stretch=torch.zeros(SPREAD_BINS, dtype=torch.float32),
         )
 
     def forward(self, knots: Tensor) -> Tensor:
@@ -152,7 +152,7 @@ class EdgeInterpolation(Constants):
 
 def knot_levels(bins: int) -> Tensor:
     """The (KNOTS,) levels. They reach at least as far out as those of the edges."""
-    even = torch.linspace(0, 1, KNOTS)
+    even = torch.linspace(0, 1, KNOTS, dtype=torch.float32)
     cosine = (even * math.pi / 2).sin().square()
     outer = _outer_level(bins)
     return (COSINE_SHARE * cosine + EVEN_SHARE * even).clamp(outer, 1 - outer)

@@ -1,4 +1,4 @@
-"""Layers that hold one set of weights for each member of an ensemble, and a quick dropout.
+"""Linear layers, most with one set of weights for each member of an ensemble, and a quick dropout.
 
 Activations are (members, units, n): members run along the first axis, and rows along the last.
 """
@@ -11,11 +11,22 @@ import torch
 from torch import Tensor, nn
 
 from cirlight.common.tensors import CPU, Constants
+from cirlight.nn.randomness import generator
 
 # A dropout decision is a random int16, so one random int64 holds four.
 DRAW_VALUES = 2**16
 LOWEST_DRAW = -(2**15)
 DRAWS_IN_WORD = 4
+
+
+class Linear(nn.Linear):
+    """Starts as `nn.Linear` does, draw for draw, and follows `local_seed`."""
+
+    def reset_parameters(self) -> None:
+        source = generator(self.weight.device)
+        bound = 1 / math.sqrt(self.in_features)
+        nn.init.kaiming_uniform_(self.weight, a=math.sqrt(5), generator=source)
+        nn.init.uniform_(self.bias, -bound, bound, generator=source)
 
 
 class EnsembleLinear(nn.Module):
@@ -41,8 +52,8 @@ class EnsembleLinear(nn.Module):
         cls, members: int, inputs: int, outputs: int, weight_scale: float = 1, bias_scale: float = 1
     ) -> Self:
         """Uniform within ± scale ÷ √inputs. With scales of 1, that is how nn.Linear starts."""
-        weight = (2 * torch.rand(members, outputs, inputs) - 1) * weight_scale
-        bias = (2 * torch.rand(members, outputs, 1) - 1) * bias_scale
+        weight = _uniform(members, outputs, inputs) * weight_scale
+        bias = _uniform(members, outputs, 1) * bias_scale
         return cls(weight / math.sqrt(inputs), bias / math.sqrt(inputs))
 
     @classmethod
@@ -135,12 +146,18 @@ def dropout_mask(shape: Sequence[int], rate: Tensor | float, device: torch.devic
     return kept.div_(1 - rate)
 
 
+def _uniform(*shape: int) -> Tensor:
+    """Between -1 and 1."""
+    return 2 * torch.rand(shape, generator=generator(), dtype=torch.float32) - 1
+
+
 def _random_int16(shape: Sequence[int], device: torch.device) -> Tensor:
     """Uniform over the values of an int16."""
     if device != CPU:
-        return torch.randint(LOWEST_DRAW, LOWEST_DRAW + DRAW_VALUES, shape, device=device)
+        end = LOWEST_DRAW + DRAW_VALUES
+        return torch.randint(LOWEST_DRAW, end, shape, generator=generator(device), device=device)
     # On a CPU it is several times faster to cut four draws from each random number.
     count = math.prod(shape)
     words = torch.empty(math.ceil(count / DRAWS_IN_WORD), dtype=torch.int64)
-    words.random_(-(2**63), None)  # all 64 bits
+    words.random_(-(2**63), None, generator=generator())  # all 64 bits
     return words.view(torch.int16)[:count].view(shape)

@@ -39,4 +39,4 @@ MEMBERS = (
 
 def per_member(values: Iterable[float]) -> Tensor:
     """One value for each member as (members, 1, 1), which broadcasts over units and rows."""
-    return torch.tensor([float(value) for value in values])[:, None, None]
+    return torch.tensor(list(values), dtype=torch.float32)[:, None, None]

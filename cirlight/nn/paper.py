@@ -7,9 +7,10 @@ from torch import Tensor, nn
 
 from cirlight.common.batch import Batch
 from cirlight.common.tensors import CPU, Constants
-from cirlight.nn.layers import dropout_mask
+from cirlight.nn.layers import Linear, dropout_mask
 from cirlight.nn.protocol import ColumnKinds, Network
 from cirlight.nn.quantiles import pinball_loss
+from cirlight.nn.randomness import generator
 
 DEFAULT_DROPOUT = 0.1
 
@@ -53,13 +54,13 @@ class PaperNetwork(Network):
 
     def __init__(self, encoder: Standardiser, hidden_size: int, bins: int) -> None:
         super().__init__()
-        first = nn.Linear(encoder.width, hidden_size)
-        second = nn.Linear(hidden_size, hidden_size)
+        first = Linear(encoder.width, hidden_size, dtype=torch.float32)
+        second = Linear(hidden_size, hidden_size, dtype=torch.float32)
         self.encoder = encoder
         self.hidden = nn.ModuleList([first, second])
-        self.output = nn.Linear(hidden_size, bins + 1)
+        self.output = Linear(hidden_size, bins + 1, dtype=torch.float32)
         for layer in (first, second, self.output):
-            nn.init.orthogonal_(layer.weight)
+            nn.init.orthogonal_(layer.weight, generator=generator())
             nn.init.zeros_(layer.bias)
 
     @property
@@ -88,9 +89,7 @@ def dropped(values: Tensor, rate: float) -> Tensor:
     """`values` after dropout. On a CPU, `dropout_mask` is several times faster than torch's."""
     if rate == 0:
         return values
-    if values.device != CPU:
-        return nn.functional.dropout(values, rate)
-    return values * dropout_mask(values.shape, rate, CPU).to(values.dtype)
+    return values * dropout_mask(values.shape, rate, values.device).to(values.dtype)
 
 
 def _sorted_rows(outputs: Tensor) -> Tensor:

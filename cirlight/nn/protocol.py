@@ -80,7 +80,10 @@ class Recipe(Protocol[NetworkT]):
         """An untrained network, with its constants fitted on the training rows."""
 
     def network_for(self, state: Mapping[str, Tensor]) -> NetworkT:
-        """A network that `state` can be loaded into. It is never larger than what `state` holds."""
+        """A network that `state` can be loaded into. It is never larger than what `state` holds.
+
+        It draws nothing from the global generator.
+        """
 
     def planned_batch_size(self, rows: int) -> int:
         """The rows in a batch, in a fit of the planned length."""

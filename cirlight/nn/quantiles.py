@@ -9,8 +9,10 @@ from torch.nn.functional import pad, softplus
 from torch.special import ndtri
 
 from cirlight.common.stats import inlier_range, needs_float64
+from cirlight.common.tensors import CPU, moved
 from cirlight.conformal.inputs import as_tensor, check_column, check_edges, check_one_a_row
 from cirlight.errors import InputError
+from cirlight.nn.layers import Linear
 
 # The outer levels lie this share of a bin inside 0 and 1.
 OUTER_LEVEL_IN_BINS = 0.1
@@ -34,7 +36,8 @@ def levels(bins: int, device: torch.device | None = None) -> Tensor:
         tensor([0.0500, 0.5000, 0.9500])
     """
     outer = OUTER_LEVEL_IN_BINS / bins
-    return (torch.arange(bins + 1, device=device) / bins).clamp(outer, 1 - outer)
+    evenly_spaced = torch.arange(bins + 1, dtype=torch.float32, device=device) / bins
+    return evenly_spaced.clamp(outer, 1 - outer)
 
 
 def pinball_loss(edges: Tensor, y: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -63,7 +66,8 @@ class QuantileLayer(nn.Module):
     """A linear layer whose (n, bins + 1) edges cannot cross.
 
     The edges are a location plus a scale times the running sum of positive steps, in the
-    target's units.
+    target's units. They are in float64 if float32 would blur the target, and then on the CPU if
+    the device has no float64.
 
     Examples:
         >>> layer = QuantileLayer(8).start_at(100 + torch.rand(500))
@@ -76,25 +80,31 @@ class QuantileLayer(nn.Module):
     steps: Tensor
     # The scaled target's standard deviation, which is the unit of the location.
     spread: Tensor
-    # The target's centre and scale, in float64 if float32 would blur it.
+    # The target's centre and scale.
     units: Tensor
+    # The same in float64, if float32 would blur the target. It is no buffer, which `.to()` would
+    # send to a device that may have no float64. In the `state_dict` it takes the place of `units`.
+    _exact_units: Tensor | None = None
 
     def __init__(self, in_features: int, bins: int = 100) -> None:
         super().__init__()
         if bins < 1:
             raise InputError(f"bins must be at least 1, got {bins}.")
         # The outputs are a location, the logarithm of a scale, and one for each step.
-        self.linear = nn.Linear(in_features, bins + 2)
+        self.linear = Linear(in_features, bins + 2)
         with torch.no_grad():
             self.linear.weight.mul_(STARTING_WEIGHT_SCALE)
             self.linear.bias.zero_()
         self.register_buffer("steps", ndtri(levels(bins)).diff())
-        self.register_buffer("spread", torch.tensor(1.0))
-        self.register_buffer("units", torch.tensor([0.0, 1.0]))
+        self.register_buffer("spread", torch.tensor(1.0, dtype=torch.float32))
+        self.register_buffer("units", torch.tensor([0.0, 1.0], dtype=torch.float32))
+        self.register_state_dict_post_hook(QuantileLayer._save_exact_units)
         self.register_load_state_dict_pre_hook(QuantileLayer._take_dtype)
 
     def start_at(self, y: Any) -> Self:
         """Take the units of these training targets, and start every row at their quantiles.
+
+        In a fit on several processes, give each the same targets.
 
         Examples:
             >>> layer = QuantileLayer(8).start_at(torch.tensor([10.0, 20.0, 30.0]))
@@ -113,8 +123,9 @@ class QuantileLayer(nn.Module):
 
         self.spread.fill_(spread)
         self.steps.copy_(_starting_steps(scaled, spread, bins=len(self.steps)))
-        dtype = torch.float64 if needs_float64(inliers) else torch.float32
-        self.units = torch.tensor([centre, scale], dtype=dtype, device=self.units.device)
+        units = targets.new_tensor([centre, scale])
+        self.units = units.float().to(self.units.device)
+        self._exact_units = units if needs_float64(inliers) else None
         return self
 
     def forward(self, features: Tensor) -> Tensor:
@@ -128,13 +139,21 @@ class QuantileLayer(nn.Module):
             location = self.spread * outputs[:, :1]
             row_scale = outputs[:, 1:2].clamp(*LOG_SCALE_RANGE).exp()
             scaled = torch.addcmul(location, from_median, row_scale)
-            centre, scale = self.units.unbind()
-            return torch.addcmul(centre, scaled.to(centre.dtype), scale)
+            exact = self._exact_units
+            centre, scale = (self.units if exact is None else moved(exact, scaled.device)).unbind()
+            return torch.addcmul(centre, scaled.to(centre.device).to(centre.dtype), scale)
+
+    def _save_exact_units(self, state: dict[str, Tensor], prefix: str, *_: object) -> None:
+        if self._exact_units is not None:
+            state[prefix + "units"] = self._exact_units
 
     def _take_dtype(self, state: dict[str, Tensor], prefix: str, *_: object) -> None:
         """Before a state is loaded: torch would round float64 units to the buffer's dtype."""
-        stored = state.get(prefix + "units", self.units)
-        self.units = self.units.to(stored.dtype)
+        stored = state.get(prefix + "units")
+        if stored is None:
+            return
+        self._exact_units = stored.to(CPU, copy=True) if stored.dtype == torch.float64 else None
+        state[prefix + "units"] = stored.float()
 
 
 def _starting_steps(scaled: Tensor, spread: float, bins: int) -> Tensor:

@@ -18,6 +18,7 @@ from cirlight.nn.ensemble import Ensemble
 from cirlight.nn.members import MEMBERS
 from cirlight.nn.paper import PaperNetwork, Standardiser
 from cirlight.nn.protocol import ColumnKinds, NetworkSettings
+from cirlight.nn.randomness import local_seed
 
 LEARNING_RATE = 0.012
 ADAMW_BETAS = (0.9, 0.99)
@@ -102,7 +103,8 @@ class PaperRecipe:
         encoder = Standardiser.from_state(substate(state, "encoder."))
         if state["hidden.0.weight"].shape[1] != encoder.width:
             raise ValueError("the first layer does not fit the columns")
-        return PaperNetwork(encoder, hidden_size, bins=len(state["output.weight"]) - 1)
+        with local_seed(0):  # the starting weights are about to be replaced
+            return PaperNetwork(encoder, hidden_size, bins=len(state["output.weight"]) - 1)
 
     def planned_batch_size(self, rows: int) -> int:
         return schedule.default_batch_size(rows)

@@ -33,11 +33,11 @@ def tune(network: Ensemble, validation: Batch, missed: Callable[[Tensor], Tensor
     """
     blocks = validation.features.split(BLOCK_ROWS)
     member_knots = torch.cat([network.member_knots(block) for block in blocks], 2)
-    network.interpolation.assign(level_stretch=torch.zeros(SPREAD_BINS))
+    network.interpolation.assign(level_stretch=torch.zeros(SPREAD_BINS, dtype=torch.float32))
     _choose_blend(network, member_knots, Batch(validation.features, validation.targets))
 
     knots = network.blend(member_knots)
-    middles_of_thirds = torch.tensor([1, 3, 5]) / 6
+    middles_of_thirds = torch.tensor([1, 3, 5], dtype=torch.float32) / 6
     centres = log_spreads(knots).cpu().quantile(middles_of_thirds)
     network.interpolation.assign(log_spread_centres=centres)
     if len(knots) >= LEAST_ROWS:
@@ -53,9 +53,9 @@ def _choose_blend(network: Ensemble, member_knots: Tensor, validation: Batch) ->
         return float(network.validation_loss(edges, validation))
 
     members = len(member_knots)
-    single_votes = torch.eye(members).view(members, members, 1, 1)
+    single_votes = torch.eye(members, dtype=torch.float32).view(members, members, 1, 1)
     # Each member starts with a vote, so that a few lucky rows cannot silence one.
-    votes = torch.ones(members, 1, 1)
+    votes = single_votes.sum(0)
     for _ in range(VOTES):
         votes = min((votes + vote for vote in single_votes), key=loss_with)
     network.blend.assign(weights=votes / votes.sum())
@@ -67,8 +67,9 @@ def _equalise_misses(network: Ensemble, knots: Tensor, missed: Callable[[Tensor]
     These are Newton's steps on a ridge regression of the excess misses on the spread weights.
     """
     spread_weights = network.interpolation.spread_weights(knots.cpu())  # (n, SPREAD_BINS)
-    curvature = spread_weights.T @ spread_weights + PRIOR_ROWS * torch.eye(SPREAD_BINS)
-    stretch = torch.zeros(SPREAD_BINS)
+    ridge = PRIOR_ROWS * torch.eye(SPREAD_BINS, dtype=torch.float32)
+    curvature = spread_weights.T @ spread_weights + ridge
+    stretch = torch.zeros(SPREAD_BINS, dtype=torch.float32)
     for _ in range(NEWTON_STEPS):
         misses = missed(network.edges(knots)).cpu().float()
         excess_misses = spread_weights.T @ (misses - misses.mean())
