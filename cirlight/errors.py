@@ -1,11 +1,12 @@
 """What cirlight raises, warns with and tells the user."""
 
+import inspect
 import logging
 import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 # In the environment while a command runs, so that the processes that it starts know it too.
@@ -77,8 +78,38 @@ def spoken(message: str) -> str:
 
 
 def warn(message: str) -> None:
-    """Give a `CirlightWarning`, from the caller's line."""
-    warnings.warn(spoken(message), CirlightWarning, stacklevel=2)
+    """Give a `CirlightWarning` from the caller's line, however often it has been given before.
+
+    `warnings.warn` shows a text once in a process, so a second fit would look like a clean one.
+    """
+    frame = inspect.currentframe()
+    assert frame is not None
+    caller = frame.f_back or frame
+    warnings.warn_explicit(
+        spoken(message),
+        CirlightWarning,
+        filename=caller.f_code.co_filename,
+        lineno=caller.f_lineno,
+        module=caller.f_globals["__name__"],
+    )
+
+
+@contextmanager
+def ignore_warnings(*starts: str) -> Iterator[None]:
+    """Ignore the warnings whose texts start with one of these patterns.
+
+    It adds one filter and takes that one out. `warnings.catch_warnings` puts back the whole list,
+    and so undoes what other threads did to it in the meantime.
+    """
+    filters = warnings.filters
+    assert isinstance(filters, list)
+    ours = ("ignore", re.compile("|".join(starts)), Warning, None, 0)
+    filters.insert(0, ours)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the filters were reset
+            filters.remove(ours)
 
 
 def note(message: str) -> None:

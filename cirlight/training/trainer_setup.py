@@ -5,11 +5,11 @@ and `EarlySetup`.
 """
 
 import math
-import warnings
 from typing import Any, NamedTuple, TypeVar
 
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 
+from cirlight.errors import ignore_warnings
 from cirlight.nn.protocol import Recipe
 from cirlight.training.callbacks import Patience
 
@@ -101,8 +101,8 @@ class Plan(NamedTuple):
 
     def steps(self, trainer: Trainer) -> int:
         """The optimiser's steps in the whole fit; the planned ones, if it has no end."""
-        with warnings.catch_warnings():  # the losses are logged each epoch, whatever the interval
-            warnings.filterwarnings("ignore", "The number of training batches")
+        # The losses are logged each epoch, whatever the interval.
+        with ignore_warnings("The number of training batches"):
             trainer.fit_loop.setup_data()
         known = trainer.estimated_stepping_batches
         if 0 < known < math.inf:

@@ -4,10 +4,11 @@ import polars as pl
 import pytest
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.overrides import TorchFunctionMode
 
-from cirlight import CIRCalibration, CIRRegressor, TabularDataModule
+from cirlight import CIRCalibration, CIRRegressor, QuantileLayer, TabularDataModule
 from tests.support import QUIET, homes, sales
 
 AWAY = torch.device("cpu", 3)
@@ -104,3 +105,48 @@ def test_weights_sides_and_forecasts_run_there_too(roles):
         torch.testing.assert_close(other.state_dict(), stored.update(later).head.state_dict())
     else:
         assert other.cpu().equal(stored.predict_probability(later, 99))
+
+
+class CountingReads(Accelerator):
+    reads = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = super().__torch_function__(function, types, args, kwargs)
+        name = function.__name__
+        if args and isinstance(args[0], torch.Tensor) and is_away(args[0]):
+            waits = ("item", "tolist", "numpy", "nonzero", "__bool__", "__int__", "__float__")
+            self.reads += name in waits or (name in ("to", "cpu") and not is_away(result))
+        return result
+
+
+@pytest.mark.parametrize(
+    ("settings", "roles"),
+    [
+        ({"group_by": "shop"}, {"weight": "size"}),
+        ({"recipe": "paper"}, {}),
+        ({}, {"time": "day", "series": "shop", "horizon": 2}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::cirlight.errors.CirlightWarning")
+def test_a_training_step_reads_nothing_back(settings, roles):
+    rows, device, reads = sales(60).with_columns(size=1 + pl.col("offer")), CountingReads(), []
+    counter = LambdaCallback(on_train_batch_start=lambda *_: reads.append(device.reads))
+    trainer = Trainer(callbacks=counter, max_epochs=1, strategy=SingleDeviceStrategy(AWAY), **QUIET)
+    with device:
+        data = TabularDataModule(rows, "sold", batch_size=24, **roles)
+        trainer.fit(CIRRegressor(hidden_size=8, **settings), data)
+    assert len(reads) > 3
+    assert reads[1] == reads[-1] < device.reads  # the first step notes its loss
+
+
+def test_a_quantile_layer_keeps_a_float64_target_s_digits_there():
+    layer = QuantileLayer(4).start_at(1.7e12 + torch.arange(100, dtype=torch.float64))
+    features, state = torch.randn(3, 4), layer.state_dict()
+    expected = layer(features).detach()
+    with Accelerator():
+        there = QuantileLayer(4).to(AWAY)
+        there.load_state_dict(state)
+        edges = there.to(AWAY)(features.to(AWAY))
+    assert edges.detach().equal(expected)
+    assert (edges.median() - 1.7e12 - 50).abs() < 30
+    assert set(state) == {"steps", "spread", "units", "linear.weight", "linear.bias"}
