@@ -117,6 +117,22 @@ def test_it_works_in_pipelines_and_searches():
     assert len(set(search.cv_results_["mean_test_score"])) == 2
 
 
+def test_a_pipeline_gives_intervals_for_rows_of_known_weight():
+    numbers, weights = X[["area", "zone"]], np.where(np.arange(400) % 40, 1.0, 500.0)
+    pipeline = make_pipeline(StandardScaler(), clone(QUICK).set_params(max_epochs=np.int64(1)))
+    with pytest.warns(CirlightWarning, match="infinite"):
+        pipeline.fit(numbers, Y, intervalregressor__sample_weight=weights)
+    with pytest.warns(CirlightWarning, match="infinite"):
+        pipeline.predict(numbers, return_interval=True)
+    ones, scaled = np.ones(400), pipeline[0].transform(numbers)
+    medians, bounds = pipeline.predict(numbers, return_interval=True, sample_weight=ones)
+    assert np.isfinite(bounds).all()
+    assert np.array_equal(medians, pipeline.predict(numbers))
+    assert np.array_equal(bounds, pipeline[-1].predict_interval(scaled, sample_weight=ones))
+    light = pipeline[-1].predict_probability(scaled, medians, sample_weight=ones)
+    assert not np.array_equal(light, pipeline[-1].predict_probability(scaled, medians))
+
+
 def test_the_package_works_without_scikit_learn():
     script = "import sys; sys.modules['sklearn'] = None; import cirlight; cirlight.ConformalHead"
     assert python("-c", script).status == 0

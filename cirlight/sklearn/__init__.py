@@ -1,27 +1,18 @@
 """The scikit-learn estimator: a thin wrapper over the same Trainer and model."""
 
 import io
-import logging
 import os
-import secrets
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from fractions import Fraction
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
-import torch
-from lightning.pytorch import Trainer
-from lightning.pytorch.utilities.seed import isolate_rng
+from torch import Tensor
 
 from cirlight import checkpoint
-from cirlight.data.schema import Schema
-from cirlight.errors import InputError, notes_suppressed, suppress_notes, warn
-from cirlight.io.formats.frames import to_frame
-from cirlight.training.calibration import CIRCalibration
-from cirlight.training.datamodule import TabularDataModule
+from cirlight.errors import InputError, suppress_notes, warn
+from cirlight.training.datamodule import TabularDataModule, as_list
 from cirlight.training.regressor import CIRRegressor
 
 try:
@@ -31,6 +22,11 @@ except ImportError as error:
     raise ImportError(
         'IntervalRegressor needs scikit-learn: pip install ".[sklearn]" in cirlight\'s folder.'
     ) from error
+
+from cirlight.io.dialect import Dialect
+from cirlight.sklearn import guest
+from cirlight.sklearn.arguments import TrainingTable, feature_names, new_rows, target_column
+from cirlight.sklearn.parameters import plain, seed_of, whole_number
 
 # The settings that are passed on to the CIRRegressor, and to the TabularDataModule.
 MODEL_SETTINGS = (
@@ -46,26 +42,12 @@ MODEL_SETTINGS = (
     "learning_rate",
     "weight_decay",
 )
-DATA_SETTINGS = (
-    "ignore",
-    "categorical",
-    "unit",
-    "time",
-    "missing",
-    "calibration_size",
-    "validation_size",
-)
+ROLE_SETTINGS = ("ignore", "categorical", "unit", "time")
+DATA_SETTINGS = (*ROLE_SETTINGS, "missing", "calibration_size", "validation_size")
 # Where `save` keeps the estimator's settings in a checkpoint.
 ESTIMATOR_KEY = "cirlight_estimator"
-# The fewest rows that can be split into training, validation and calibration rows.
-LEAST_ROWS = 7
 # A shift in the mean rank, as a share of the rows, that counts as a trend.
 TREND = 0.15
-LIGHTNING_LOGGERS = (
-    "lightning.pytorch.utilities.rank_zero",
-    "lightning.fabric.utilities.rank_zero",
-    "lightning.fabric.utilities.seed",
-)
 
 
 class IntervalRegressor(RegressorMixin, BaseEstimator):
@@ -116,7 +98,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         calibration_size: float | None = None,
         validation_size: float | None = None,
         accelerator: str = "cpu",
-        random_state: int | np.random.RandomState | None = None,
+        random_state: int | np.random.RandomState | np.random.Generator | None = None,
         verbose: bool = False,
     ) -> None:
         self.alpha = alpha
@@ -147,7 +129,8 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
 
         Args:
             X: The columns to predict from.
-            y: The number to predict. Rows where it is missing are refused.
+            y: What to predict: numbers, amounts as text, or durations, which become seconds. Rows
+                where it is missing are left out, with a warning.
             sample_weight: How much each row counts, in training and in calibration.
 
         Examples:
@@ -155,35 +138,34 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
             >>> estimator = IntervalRegressor(max_epochs=1)
             >>> estimator = estimator.fit(x, x.sum(1), sample_weight=1 + x[:, 0])
         """
-        if y is None:
-            raise InputError("IntervalRegressor requires y to be passed, but the target y is None.")
-        frame, named, declared = to_frame(self._checked(X, LEAST_ROWS), [str(self.time)])
-        table = _TrainingTable.of(frame, named, y, sample_weight)
-        if self.time is None and _has_index_of_dates(X):
-            _warn_of_trend(table.columns[table.target][np.argsort(X.index)])
-
-        data_settings = self._settings(DATA_SETTINGS)
-        categorical = np.atleast_1d(data_settings.get("categorical", [])).tolist()
-        data_settings["categorical"] = [*categorical, *declared]
-        seed = self._seed()
-        with self._quiet(), isolate_rng():
-            torch.manual_seed(seed)
+        seed = seed_of(self.random_state)
+        epochs = None if self.max_epochs is None else whole_number(self.max_epochs, "max_epochs")
+        with self._quiet():
             model = CIRRegressor(**self._settings(MODEL_SETTINGS))
-            data = TabularDataModule(
-                table.columns,
-                table.target,
-                weight=table.weight,
-                test_size=0,
+            data = self._datamodule(X, y, sample_weight, seed)
+            guest.train(
+                model,
+                data,
                 seed=seed,
-                **data_settings,
+                max_epochs=epochs,
+                accelerator=plain(self.accelerator),
+                progress=bool(self.verbose),
             )
-            self._trainer().fit(model, data)
-        model.trainer = None
         self._take(model.cpu().eval())
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The (n,) medians.
+    def predict(
+        self,
+        X: Any,
+        return_interval: bool = False,
+        *,
+        alpha: float | None = None,
+        side: str | None = None,
+        sample_weight: Any = None,
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The (n,) medians. With `return_interval`, those and the (n, 2) bounds.
+
+        A Pipeline passes these arguments on. The last three are those of `predict_interval`.
 
         Examples:
             >>> x = np.random.default_rng(0).uniform(size=(300, 2))
@@ -192,14 +174,29 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
             (300,)
         """
         with self._quiet():
-            rows = self._rows(X)
-            x = self.model_.model.checked_features(rows)
-            return self.model_.table_model.predict(x).median.double().numpy()
+            rows = self._rows(X, sample_weight)
+            model = self.model_.model
+            if not return_interval:
+                return self._medians(model.checked_features(rows))
+            bounds = self.model_.predict_interval(rows, plain(alpha), side=side)
+            return self._medians(model.read(rows)), bounds.double().numpy()
 
     def predict_interval(
-        self, X: Any, alpha: float | None = None, side: str | None = None
+        self,
+        X: Any,
+        alpha: float | None = None,
+        side: str | None = None,
+        *,
+        sample_weight: Any = None,
     ) -> np.ndarray:
-        """The (n, 2) bounds. With `side`, "upper" or "lower", only that one is a limit.
+        """The (n, 2) bounds.
+
+        Args:
+            X: The rows to predict.
+            alpha: Another share of misses than that of the fit.
+            side: "upper" or "lower", if only that bound is to be a limit.
+            sample_weight: After a fit with weights, those of these rows. Without them, each row
+                counts as the heaviest calibration row, which makes its interval wider.
 
         Examples:
             >>> x = np.random.default_rng(0).uniform(size=(300, 2))
@@ -208,11 +205,13 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
             (300, 2)
         """
         with self._quiet():
-            rows = self._rows(X)
-            return self.model_.predict_interval(rows, alpha, side=side).double().numpy()
+            rows = self._rows(X, sample_weight)
+            return self.model_.predict_interval(rows, plain(alpha), side=side).double().numpy()
 
-    def predict_probability(self, X: Any, above: Any) -> np.ndarray:
+    def predict_probability(self, X: Any, above: Any, *, sample_weight: Any = None) -> np.ndarray:
         """The (n,) chances that the target exceeds `above`: one number, or one for each row.
+
+        `sample_weight` is that of `predict_interval`.
 
         Examples:
             >>> x = np.random.default_rng(0).uniform(size=(300, 2))
@@ -221,7 +220,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
             (300,)
         """
         with self._quiet():
-            rows = self._rows(X)
+            rows = self._rows(X, sample_weight)
             return self.model_.predict_probability(rows, above).double().numpy()
 
     def save(self, path: str | os.PathLike) -> None:
@@ -233,7 +232,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
             >>> estimator.save("estimator.ckpt")
         """
         validation.check_is_fitted(self)
-        settings = {name: _plain(value) for name, value in self.get_params().items()}
+        settings = {name: plain(value) for name, value in self.get_params().items()}
         checkpoint.save(self.model_.as_checkpoint() | {ESTIMATOR_KEY: settings}, path)
 
     @classmethod
@@ -286,7 +285,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
 
     def _take(self, model: CIRRegressor) -> None:
         """Become the estimator of this fitted model."""
-        names = _feature_names(model.model.schema)
+        names = feature_names(model.model.schema)
         self.model_ = model
         self.n_features_in_ = len(names)
         self.__dict__.pop("feature_names_in_", None)
@@ -295,107 +294,44 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
 
     def _settings(self, names: Sequence[str]) -> dict[str, Any]:
         """Those of these settings that are not left open."""
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        given = {name: getattr(self, name) for name in names}
+        return {name: plain(value) for name, value in given.items() if value is not None}
 
-    def _rows(self, X: Any) -> pl.DataFrame:
-        """Named columns are matched by name, if the fit had names. Others go by position."""
+    def _datamodule(self, X: Any, y: Any, sample_weight: Any, seed: int) -> TabularDataModule:
+        settings = self._settings(DATA_SETTINGS)
+        roles = self._settings((*ROLE_SETTINGS, "group_by"))
+        dialect = Dialect(missing=tuple(_words(settings, "missing")))
+        training = TrainingTable.of(X, y, sample_weight, dialect, _words(roles, *roles))
+        training.warn_of_target_in_x(y, ignored=_words(roles, "ignore"))
+        if self.time is None and _has_index_of_dates(X):
+            targets = target_column(y, len(X)).to_physical().cast(pl.Float64, strict=False)
+            in_order = targets.gather(np.argsort(X.index)).drop_nulls().drop_nans()
+            if len(in_order) == len(X):
+                _warn_of_trend(in_order.to_numpy())
+        return TabularDataModule(
+            training.table,
+            training.target,
+            weight=training.weight,
+            test_size=0,
+            seed=seed,
+            **settings,
+        )
+
+    def _rows(self, X: Any, sample_weight: Any) -> pl.DataFrame:
         validation.check_is_fitted(self)
-        frame, named, _ = to_frame(self._checked(X, least_rows=1), [str(self.time)])
-        if named and hasattr(self, "feature_names_in_"):
-            return frame
-        if frame.width != self.n_features_in_:
-            raise InputError(
-                f"X has {frame.width} features, but IntervalRegressor is expecting "
-                f"{self.n_features_in_} features as input."
-            )
-        return pl.DataFrame(dict(zip(_feature_names(self.model_.model.schema), frame, strict=True)))
+        return new_rows(X, self.model_.model.schema, sample_weight)
 
-    def _checked(self, X: Any, least_rows: int) -> Any:
-        """What has names is cirlight's to read. An array gets scikit-learn's checks."""
-        first_row = X[0] if isinstance(X, list | tuple) and X else X
-        has_fields = bool(getattr(getattr(X, "dtype", None), "names", None))
-        is_records = isinstance(first_row, dict) and not hasattr(X, "toarray")
-        if has_fields or is_records or hasattr(X, "columns") or hasattr(first_row, "iloc"):
-            return X
-        if isinstance(first_row, list | tuple) and any(isinstance(c, str) for c in first_row):
-            X = np.array(X, dtype=object)  # or NumPy would make text of its numbers
-        return validation.check_array(
-            X,
-            dtype=None,
-            accept_sparse="csr",
-            ensure_all_finite=False,
-            ensure_min_samples=least_rows,
-            estimator=self,
-        )
+    def _medians(self, x: Tensor) -> np.ndarray:
+        return self.model_.table_model.predict(x).median.double().numpy()
 
-    def _seed(self) -> int:
-        if self.random_state is None:  # NumPy's global state is not ours to advance
-            return secrets.randbits(31)
-        if isinstance(self.random_state, np.random.RandomState):
-            return int(self.random_state.randint(2**31))
-        return int(self.random_state)
-
-    def _trainer(self) -> Trainer:
-        return Trainer(
-            accelerator=self.accelerator,
-            devices=1,
-            max_epochs=self.max_epochs,
-            callbacks=[CIRCalibration(save=False)],
-            logger=False,
-            enable_checkpointing=False,
-            enable_model_summary=False,
-            enable_progress_bar=bool(self.verbose),
-            num_sanity_val_steps=0,
-        )
-
-    @contextmanager
-    def _quiet(self) -> Iterator[None]:
-        """Notes and Lightning's remarks are held back. cirlight's warnings are not."""
-        with suppress_notes(not self.verbose), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            warnings.filterwarnings("ignore", ".*LeafSpec")
-            yield
+    def _quiet(self) -> AbstractContextManager[None]:
+        """Notes are held back. Warnings are not."""
+        return suppress_notes(not self.verbose)
 
 
-class _TrainingTable(NamedTuple):
-    """X with y and the weights as its last columns, by name if X has names and else by position."""
-
-    columns: dict[str | int, Any]
-    target: str | int
-    weight: str | int | None
-
-    @classmethod
-    def of(cls, frame: pl.DataFrame, named: bool, y: Any, sample_weight: Any) -> "_TrainingTable":
-        columns: dict[str | int, Any] = {
-            name if named else i: frame[name] for i, name in enumerate(frame.columns)
-        }
-
-        def add(name: str, values: Any) -> str | int:
-            values = validation.check_array(
-                values, ensure_2d=False, dtype=np.float64, input_name=name
-            )
-            if values.shape != (len(frame),):
-                raise InputError(f"{name} must have shape ({len(frame)},), got {values.shape}.")
-            while name in columns:
-                name += " (2)"
-            key = name if named else len(columns)
-            columns[key] = values
-            return key
-
-        name = getattr(y, "name", None)
-        name = name if named and name and isinstance(name, str) else "target"
-        y = np.asarray(y)
-        if y.ndim == 2 and y.shape[1] > 1:
-            raise InputError("y has several columns. A model predicts one: fit a model for each.")
-        target = add(name, validation.column_or_1d(y, warn=True))
-        weight = None if sample_weight is None else add("sample_weight", np.asarray(sample_weight))
-        return cls(columns, target, weight)
-
-
-def _feature_names(schema: Schema) -> list[str]:
-    """The columns of X: those of the training table, but for its target and its weights."""
-    weights = [column.name for column in schema.features if column.kind == "weight"]
-    return [name for name in schema.source if name not in (schema.target.name, *weights)]
+def _words(settings: Mapping[str, Any], *names: str) -> list[str]:
+    """All values of these settings as text. Each may be one value, several, or left out."""
+    return [str(word) for name in names for word in as_list(settings.get(name, []))]
 
 
 def _settings_of(model: CIRRegressor) -> dict[str, Any]:
@@ -403,7 +339,7 @@ def _settings_of(model: CIRRegressor) -> dict[str, Any]:
     schema = model.model.schema
     settings = {name: model.hparams[name] for name in MODEL_SETTINGS}
     unit = schema.position("unit")
-    ignored = [name for name in _feature_names(schema) if name not in schema.names]
+    ignored = [name for name in feature_names(schema) if name not in schema.names]
     categorical = [column.name for column in schema.features if column.numbered]
     return settings | {
         "unit": None if unit is None else schema.names[unit],
@@ -412,17 +348,6 @@ def _settings_of(model: CIRRegressor) -> dict[str, Any]:
         "categorical": categorical or None,
         "missing": schema.missing or None,
     }
-
-
-def _plain(setting: object) -> object:
-    """As Python's own types, which a checkpoint can hold. A generator cannot be kept."""
-    if isinstance(setting, np.random.RandomState):
-        return None
-    if isinstance(setting, np.generic | np.ndarray | torch.Tensor):
-        return setting.tolist()
-    if isinstance(setting, Iterable) and not isinstance(setting, str):
-        return [_plain(item) for item in setting]
-    return float(setting) if isinstance(setting, Fraction) else setting
 
 
 def _has_index_of_dates(X: object) -> bool:
@@ -441,5 +366,3 @@ def _warn_of_trend(y: np.ndarray) -> None:
 
 
 checkpoint.accept_old_pickles()
-for _name in LIGHTNING_LOGGERS:
-    logging.getLogger(_name).addFilter(lambda _: not notes_suppressed())
