@@ -343,8 +343,7 @@ class IntervalModel(FittedModel):
             if _shapes(self.network.state_dict()) == _shapes(state):
                 return  # an optimiser may hold its parameters
             device = self.network.device
-        with torch.random.fork_rng(devices=[]):
-            self.network = self.recipe.network_for(state).to(device)
+        self.network = self.recipe.network_for(state).to(device)
 
     def _describe(self, description: Description) -> None:
         self._description = description
@@ -397,7 +396,7 @@ def _resampled_by_weight(rows: Rows, weights: Tensor | None) -> Rows:
         return rows
     count = len(weights)
     cumulative = (weights / weights.max()).double().cumsum(0)
-    evenly_spaced = (torch.arange(count) + 0.5) * (cumulative[-1] / count)
+    evenly_spaced = (torch.arange(count, dtype=torch.float32) + 0.5) * (cumulative[-1] / count)
     drawn = torch.searchsorted(cumulative, evenly_spaced).clamp(max=count - 1)
     return Rows(rows.x[drawn], rows.y[drawn])
 

@@ -12,7 +12,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from cirlight.common.tensors import moved
+from cirlight.common.tensors import device_for, moved
 from cirlight.conformal.head import check_weighable
 from cirlight.conformal.inputs import ONE_TARGET
 from cirlight.data import held_out
@@ -154,8 +154,8 @@ class TabularDataModule(LightningDataModule):
         )
         check_time_settings(self._roles, horizon, calibration_path)
         self._horizon = None if horizon is None else int(horizon)
-        self._batch_size = batch_size
-        self._seed = seed
+        self._batch_size = None if batch_size is None else int(batch_size)
+        self._seed = None if seed is None else int(seed)
         self._synthetic_rows = rows
         self._symmetry = symmetry
         missing_words = tuple(str(word) for word in as_list(missing))
@@ -369,6 +369,9 @@ class TabularDataModule(LightningDataModule):
     ) -> Any:
         """What needs float64 stays on the CPU if the device has none."""
         if isinstance(batch, tuple | list):
+            # Targets that are relative to the features would be read back to where those are.
+            if self.schema.has_computed_columns:
+                device = device_for(batch[0].dtype, device)
             return tuple(self.transfer_batch_to_device(b, device, dataloader_idx) for b in batch)
         if isinstance(batch, Tensor):
             return moved(batch, device)
@@ -441,7 +444,9 @@ class TabularDataModule(LightningDataModule):
 
 def as_list(values: Any) -> list[Any]:
     """A list, from one name or number or from several."""
-    return [values] if isinstance(values, str | int | float) else list(values)
+    if isinstance(values, np.ndarray) and values.ndim == 0:
+        values = values[()]
+    return [values] if isinstance(values, str | int | float | np.generic) else list(values)
 
 
 def _one_target(target: Any) -> str | int | None:

@@ -439,7 +439,7 @@ class CIRRegressor(LightningModule):
     def from_checkpoint(cls, stored: Checkpoint, name: str, strict: bool = True) -> Self:
         """The reverse of `as_checkpoint`. `name` is what messages call the checkpoint."""
         checkpoint.upgrade(stored, name)
-        with checkpoint.damaged(name), torch.random.fork_rng(devices=[]):
+        with checkpoint.damaged(name):
             # Lightning keeps names of classes to import under keys that start with _.
             settings = stored["hyper_parameters"]
             module = cls(**{key: settings[key] for key in settings if not key.startswith("_")})
