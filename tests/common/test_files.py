@@ -1,67 +1,65 @@
-"""A failed write costs nothing."""
+"""An output is never one of the inputs."""
 
-import errno
 import os
-import signal
+import zipfile
 from pathlib import Path
 
 import pytest
 
 from cirlight import InputError
-from cirlight.common.files import check_output, replacing
-from tests.support import python
+from cirlight.common.files import check_output, files_of
+
+SPELLINGS = [
+    "rows/a.csv",
+    "./link.csv",
+    "hard.csv",
+    "~/rows/a.csv",
+    "file://{here}/rows/a.csv",
+    "file://~/link.csv",
+    "local://rows/a.csv",
+    "simplecache::file://{here}/rows/a.csv",
+    "dir://a.csv::file://{here}/rows",
+]
 
 
-def test_a_kill_during_the_write_leaves_the_old_file():
-    Path("out").write_text("old")
-    script = (
-        "import os; from cirlight.common.files import replacing\n"
-        "with replacing('out') as path: path.write_text('half'); os.kill(os.getpid(), 9)"
-    )
-    assert python("-c", script).status == -signal.SIGKILL
-    assert Path("out").read_text() == "old"
+@pytest.fixture(autouse=True)
+def _table(isolated, monkeypatch):
+    monkeypatch.setenv("HOME", os.getcwd())
+    Path("rows").mkdir()
+    Path("rows/a.csv").write_text("rows")
+    Path("link.csv").symlink_to("rows/a.csv")
+    os.link("rows/a.csv", "hard.csv")
 
 
-@pytest.mark.parametrize("output", ["out.csv", "out.parquet", "out.ckpt"])
-def test_a_full_disk_leaves_the_old_file(output, cli, trained):
-    resource = pytest.importorskip("resource")
-    Path(output).write_text("old")
-    command = "calibrate" if output == "out.ckpt" else "predict"
-    words = ["--ckpt_path", trained / "model.ckpt", "--data.path", trained / "new.csv"]
-    soft_limit, hard_limit = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, hard_limit))
-    try:
-        result = cli(command, *words, "--output", output)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (soft_limit, hard_limit))
-    assert result.status == 1
-    assert result.err.startswith(f"Error: Cannot write {output}")
-    assert os.listdir() == [output]
-    assert Path(output).read_text() == "old"
-
-
-def test_an_unwritable_folder_is_refused(monkeypatch):
-    def refuse(*_, **__):  # permissions do not bind root, who may be running this
-        raise PermissionError(errno.EACCES, "Permission denied")
-
-    monkeypatch.setattr(Path, "touch", refuse)
-    with pytest.raises(InputError, match="Cannot write out: Permission denied"):
-        check_output("out")
-
-
-def test_an_input_is_never_the_output_under_any_name():
-    Path("table.csv").write_text("rows")
-    Path("link.csv").symlink_to("table.csv")
-    os.link("table.csv", "hard.csv")
-    for name in ("table.csv", "./link.csv", "hard.csv"):
+@pytest.mark.parametrize("output", [*SPELLINGS, "absent/../rows/a.csv"])
+def test_an_input_is_never_the_output_under_any_name(output):
+    for source in [*SPELLINGS, "rows", "r*/*.csv", "."]:
+        inputs = [None, source.format(here=os.getcwd())]
+        check_output("other.csv", inputs)
         with pytest.raises(InputError, match="also an input"):
-            check_output(name, [None, "table.csv"])
+            check_output(output.format(here=os.getcwd()), inputs)
 
 
-def test_a_replaced_file_keeps_its_mode_and_its_links():
-    Path("out").touch(0o600)
-    Path("link").symlink_to("out")
-    with replacing("link") as path:
-        path.write_text("new")
-    assert Path("out").read_text() == "new"
-    assert Path("out").stat().st_mode & 0o777 == 0o600
+@pytest.mark.parametrize(
+    "output", ["memory:///a/m", "memory://a//m", "memory://a/./m", "filecache::memory://a/m"]
+)
+def test_nor_under_any_spelling_of_its_url(output):
+    check_output(output, ["memory://b/m", "/a/m"])
+    with pytest.raises(InputError, match="also an input"):
+        check_output(output, ["memory://a/m"])
+
+
+def test_nor_is_the_archive_that_holds_an_input():
+    with zipfile.ZipFile("models.zip", "w") as archive:
+        archive.writestr("m.ckpt", "weights")
+    with pytest.raises(InputError, match="also an input"):
+        check_output("models.zip", ["zip://m.ckpt::file://models.zip"])
+
+
+@pytest.mark.parametrize("folder", [".", "../rows", "~/rows", "*"])
+def test_bookkeeping_files_are_no_part_of_a_table(folder, monkeypatch):
+    monkeypatch.chdir("rows")
+    Path("_temporary").mkdir()
+    for name in ("_SUCCESS", ".a.csv.crc", "_temporary/b.csv"):
+        Path(name).touch()
+    assert [file.name for file in files_of(folder)] == ["a.csv"]

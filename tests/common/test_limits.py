@@ -16,8 +16,11 @@ from tests.support import python
 
 # Opens each file with 400 MiB to spare, and prints why it is refused.
 CAPPED = """
-import re, resource, sys
+import gc, re, resource, sys
+gc.disable()  # its sweeps would take a third of the time of the imports
 from cirlight import CIRRegressor, InputError, TabularDataModule
+gc.freeze()
+gc.enable()
 
 TabularDataModule(sys.argv[1], "price").setup()  # thread pools start before the cap
 used = int(re.search(r"VmData:\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024
