@@ -6,21 +6,27 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
+from functools import partial
 from importlib.util import find_spec
 from typing import TypedDict
 
 import torch
 from torch.export import ExportedProgram
 
-from cirlight.common.files import replacing
+from cirlight.common.writing import replacing
 from cirlight.data.schema import UNSEEN
-from cirlight.errors import InputError, listed, note
+from cirlight.errors import InputError, counted, listed, note, warn
+from cirlight.model.export_check import Runner, check_graph
 from cirlight.model.graph import IntervalGraph
 from cirlight.model.interval_model import IntervalModel
 
 OUTPUTS = ("bounds", "median", "pieces")
 # torch.export would take the length of an example of one row for a constant.
 EXAMPLE_ROWS = 2
+# Pinned, so that a newer torch does not write files that a server's runtime cannot open.
+ONNX_OPSET = 20
+# The level at which onnxruntime logs only errors.
+ONNXRUNTIME_ERRORS = 3
 
 
 class Metadata(TypedDict):
@@ -38,7 +44,7 @@ class Metadata(TypedDict):
 
 
 def export(model: IntervalModel, path: str) -> None:
-    """Write ONNX or a `torch.export` program, as the name says."""
+    """Write ONNX or a `torch.export` program, as the name says, once it has passed its check."""
     as_onnx = path.lower().endswith(".onnx")
     if as_onnx and not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError(
@@ -50,13 +56,49 @@ def export(model: IntervalModel, path: str) -> None:
         program = _traced(model)
         outputs = OUTPUTS[: len(program.graph_signature.user_outputs)]
         content = _onnx(program, outputs, metadata) if as_onnx else _pt2(program, metadata)
-    with replacing(path) as partial:
-        partial.write_bytes(content)
+    _check(model, content, as_onnx, path)
+    with replacing(path) as unfinished:
+        unfinished.write_bytes(content)
     note(
         f"Wrote {path}, with its columns and category codes.\n"
         f"Input: {metadata['dtype']} rows of {listed(model.schema.names, 20)}\n"
         f"Outputs: {', '.join(outputs)}"
     )
+
+
+def _check(model: IntervalModel, content: bytes, as_onnx: bool, path: str) -> None:
+    """Run the very bytes that are to be written, as a server would."""
+    if as_onnx and not _has_onnxruntime():
+        warn(
+            f"{path} is unchecked: without onnxruntime, it cannot be compared with the model. "
+            "Run pip install onnxruntime, and export again."
+        )
+        return
+    with _quiet_exporter():
+        rows = check_graph(model, partial(_open_onnx if as_onnx else _open_pt2, content), path)
+    note(f"On the CPU, the graph agrees with the model on {counted(rows, 'sample row')}.")
+
+
+def _has_onnxruntime() -> bool:
+    try:
+        import onnxruntime  # noqa: F401
+    except ImportError:
+        return False
+    return True
+
+
+def _open_onnx(content: bytes) -> Runner:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = ONNXRUNTIME_ERRORS
+    session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+    return lambda features: session.run(None, {"features": features})
+
+
+def _open_pt2(content: bytes) -> Runner:
+    graph = torch.export.load(io.BytesIO(content)).module()
+    return lambda features: [output.numpy() for output in graph(torch.tensor(features))]
 
 
 def _metadata(model: IntervalModel) -> Metadata:
@@ -96,7 +138,9 @@ def _onnx(program: ExportedProgram, outputs: tuple[str, ...], metadata: Metadata
     from onnxscript import optimizer
 
     # The full optimiser takes a constant near 0 for 0, which moves a target in tiny units.
-    converted = torch.onnx.export(program, output_names=outputs, verbose=False, optimize=False)
+    converted = torch.onnx.export(
+        program, output_names=outputs, opset_version=ONNX_OPSET, verbose=False, optimize=False
+    )
     assert converted is not None
     optimizer.inline(converted.model)
     optimizer.fold_constants(converted.model)
