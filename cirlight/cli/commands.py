@@ -11,6 +11,7 @@ from cirlight import checkpoint
 from cirlight.cli import console, output, predicting
 from cirlight.cli.options import Flags
 from cirlight.common import shell
+from cirlight.common.writing import Snapshot, replacing
 from cirlight.conformal.head import typed_alpha
 from cirlight.errors import note, warn
 from cirlight.evaluation import inspection
@@ -20,7 +21,7 @@ from cirlight.model.base import FittedModel
 from cirlight.training import board
 from cirlight.training.calibration import recalibrate
 from cirlight.training.datamodule import TabularDataModule
-from cirlight.training.processes import run_everywhere, shared_map
+from cirlight.training.processes import on_first_process, run_everywhere, shared_map
 from cirlight.training.regressor import CIRRegressor
 from cirlight.training.testing import assess_table
 
@@ -31,11 +32,16 @@ _RECONFIGURE = ("test", "calibrate", "update", "export")
 
 
 class Job(NamedTuple):
-    """What a command works on."""
+    """What a command works on.
+
+    Attributes:
+        output_before: For `update`, what the output held before the checkpoint was read.
+    """
 
     module: CIRRegressor
     data: TabularDataModule
     flags: Flags
+    output_before: Snapshot | None = None
 
 
 def load(command: str, path: str) -> CIRRegressor:
@@ -117,9 +123,14 @@ def calibrate(job: Job, trainer: Trainer) -> None:
 def update(job: Job, trainer: Trainer) -> None:
     model = job.module.model.to(trainer.strategy.root_device)
     model.update(job.data.reader(labelled=True))
-    if trainer.is_global_zero:
-        job.module.cpu().save(job.flags["output"])
+
+    def save() -> None:
+        content = checkpoint.to_bytes(job.module.cpu().as_checkpoint())
+        with replacing(job.flags["output"], unchanged_since=job.output_before) as unfinished:
+            unfinished.write_bytes(content)
         note(f"Checkpoint: {job.flags['output']}")
+
+    on_first_process(trainer, save)
 
 
 def inspect(job: Job) -> None:

@@ -26,6 +26,7 @@ _IGNORED_WARNINGS = (
     "The dirpath has changed from",
     "You're resuming from a checkpoint that ended",
     "Experiment logs directory .* exists",
+    "The `srun` command is available",
 )
 _IGNORED_LOG_LINES = (
     "💡 Tip",

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 
 from cirlight import checkpoint
 from cirlight.cli import console
@@ -13,11 +13,15 @@ from cirlight.common import shell
 from cirlight.common.files import check_output
 from cirlight.errors import InputError
 from cirlight.timeseries.forecasting import future_columns
+from cirlight.training.calibration import checkpoint_path
 from cirlight.training.datamodule import TabularDataModule
+from cirlight.training.processes import run_folder
 from cirlight.training.regressor import CIRRegressor
 
 # These act only at the end of a fit, so a resumed fit may change them.
 _CHANGEABLE_SETTINGS = ("alpha", "method", "rate", "confidence", "patience")
+# In a config, null leaves these open, and so to the fit that is resumed.
+_OPEN_SETTINGS = ("hidden_size", "dropout", "learning_rate", "weight_decay")
 
 
 def settings_to_resume(path: str) -> dict[str, object]:
@@ -29,6 +33,11 @@ def settings_to_resume(path: str) -> dict[str, object]:
             "or from checkpoints/ in the run's log folder, or fit anew."
         )
     return settings
+
+
+def open_settings(given: Mapping[str, object], stored: Mapping[str, object]) -> dict[str, object]:
+    """The checkpoint's values for the --model.* settings that were left open."""
+    return {key: stored[key] for key in _OPEN_SETTINGS if given[key] is None}
 
 
 def check_unchanged(given: Mapping[str, object], stored: Mapping[str, object], path: str) -> None:
@@ -52,12 +61,12 @@ def run(
 ) -> None:
     """Train. The trainer's CIRCalibration callback calibrates, and writes the checkpoint."""
     # Asking now fixes the run's version number, before any process is started.
-    run_folder = getattr(trainer.logger, "log_dir", None) or trainer.default_root_dir
-    logs_folder = os.path.dirname(run_folder)
-    output = flags["output"] or os.path.join(run_folder, "calibrated.ckpt")
-    if trainer.is_global_zero:
-        # A name beside the run's folder shows that logs can be written, and uses up no version.
-        check_output(os.path.join(logs_folder, "run") if trainer.logger else output)
+    logs_folder = run_folder(trainer)
+    if isinstance(trainer.logger, TensorBoardLogger | CSVLogger):
+        logs_folder = os.path.dirname(logs_folder)  # a trial file here uses up no version
+    output = checkpoint_path(trainer, flags["output"])
+    if trainer.is_global_zero and not fast_dev_run:
+        check_output(os.path.join(logs_folder, "config.yaml"))
 
     trainer.fit(module, datamodule=data, ckpt_path=flags["ckpt_path"])
 

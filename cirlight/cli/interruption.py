@@ -11,6 +11,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from cirlight.cli import console
 from cirlight.common import shell
+from cirlight.training.processes import run_folder
 
 
 class Interruption(Callback):
@@ -44,7 +45,7 @@ class Interruption(Callback):
         received = self._received_by_any_process(trainer, pl_module.device)
         if not received:
             return
-        path = os.path.join(trainer.log_dir or trainer.default_root_dir, "interrupted.ckpt")
+        path = os.path.join(run_folder(trainer), "interrupted.ckpt")
         trainer.save_checkpoint(path, weights_only=False)
         if trainer.progress_bar_callback is not None:
             trainer.progress_bar_callback.disable()

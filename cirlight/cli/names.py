@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 from cirlight.cli import flag_values
 from cirlight.cli.options import COMMANDS
@@ -10,6 +11,7 @@ from cirlight.cli.options import COMMANDS
 _OPTIONS = [option for command in COMMANDS.values() for option in command.options]
 _TAKES_A_NAME = {option.name for option in _OPTIONS if option.parse is flag_values.name}
 _TAKES_NAMES = {option.name for option in _OPTIONS if option.parse is flag_values.names}
+_CONFIG_FLAGS = ("-c", "--config")
 
 
 def without_cmd_quotes(arguments: Sequence[str]) -> list[str]:
@@ -35,12 +37,23 @@ def names_as_typed(arguments: Sequence[str]) -> dict[str, str | list[str]]:
     return restored
 
 
+def checkpoint_as_typed(arguments: Sequence[str]) -> str | None:
+    """The value of --ckpt_path, even if a config follows it.
+
+    >>> checkpoint_as_typed(["--ckpt_path", "last.ckpt", "--config", "config.yaml"])
+    'last.ckpt'
+    """
+    without_configs = [word for word in arguments if word.partition("=")[0] not in _CONFIG_FLAGS]
+    path = names_as_typed(without_configs).get("ckpt_path")
+    return path if isinstance(path, str) else None
+
+
 def _words_by_flag(arguments: Sequence[str]) -> dict[str, list[str]]:
     """The value at each use of each flag, whether written `--flag value` or `--flag=value`."""
     typed: dict[str, list[str]] = {}
-    for word, following in zip(arguments, [*arguments[1:], ""], strict=True):
+    for word, following in pairwise([*arguments, ""]):
         flag, equals, value = word.partition("=")
-        if flag in ("-c", "--config"):
+        if flag in _CONFIG_FLAGS:
             typed.clear()  # a later file wins over earlier flags
         elif flag.startswith("--"):
             typed.setdefault(flag.removeprefix("--"), []).append(value if equals else following)

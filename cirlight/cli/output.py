@@ -10,7 +10,7 @@ from pathlib import Path
 import polars as pl
 
 from cirlight.cli.options import TABLE_SUFFIXES, Command
-from cirlight.common.files import replacing
+from cirlight.common.writing import replacing
 from cirlight.errors import InputError
 
 # A spreadsheet runs a cell that starts so, unless it is a plain number.

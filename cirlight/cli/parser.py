@@ -2,11 +2,15 @@
 
 import copy
 import re
-from typing import NoReturn
+from collections.abc import Sequence
+from typing import Any, NoReturn
 
+import yaml
+from jsonargparse import Namespace, get_loader, set_loader
 from lightning.pytorch.cli import LightningArgumentParser
 
 from cirlight.cli import console
+from cirlight.cli.names import names_as_typed
 from cirlight.cli.options import Option
 from cirlight.conformal.inputs import ONE_TARGET
 
@@ -27,9 +31,39 @@ _HINTS = {
 # An error repeats no more characters than these of a value, and of a complaint.
 _VALUE_LENGTH = 80
 _COMPLAINT_LENGTH = 300
+# The name under which jsonargparse knows `_load_yaml`.
+_MODE = "cirlight_yaml"
+
+
+def _load_yaml(text: str) -> object:
+    """The parser reads each value of a config as YAML again, and "# of rooms" is no comment."""
+    if text.lstrip().startswith("#") and "\n" not in text:
+        return text
+    return get_loader("yaml")(text)
+
+
+set_loader(_MODE, _load_yaml, exceptions=(yaml.YAMLError,))
 
 
 class Parser(LightningArgumentParser):
+    """A parser for one command line, whose words are `arguments`."""
+
+    def __init__(self, *args: Any, arguments: Sequence[str] = (), **kwargs: Any) -> None:
+        kwargs["parser_mode"] = _MODE
+        super().__init__(*args, **kwargs)
+        self._typed_names = names_as_typed(arguments)
+
+    def with_typed_names(self, config: Namespace) -> Namespace:
+        """A command's config, with the names of files and columns exactly as they were typed."""
+        restored = config.clone()
+        for key, value in self._typed_names.items():
+            restored[key] = value
+        return restored
+
+    def dump(self, namespace: Namespace, *args: Any, **kwargs: Any) -> str:
+        """--print_config calls it while parsing, and must write what the command would use."""
+        return super().dump(self.with_typed_names(namespace), *args, **kwargs)
+
     def add_option(self, option: Option) -> None:
         self.add_argument(
             option.flag,

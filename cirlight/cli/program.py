@@ -1,21 +1,26 @@
 """The LightningCLI: from the arguments to a model, a table and a Trainer for the command."""
 
 import atexit
+from collections.abc import Sequence
 from typing import Any, cast
 
+from jsonargparse import Namespace
+from jsonargparse.typing import Path as ConfigPath
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from cirlight import __version__
-from cirlight.cli import commands, console, fit, output
+from cirlight.cli import cluster, commands, console, fit, output
 from cirlight.cli.interruption import Interruption
-from cirlight.cli.names import names_as_typed
+from cirlight.cli.names import checkpoint_as_typed
 from cirlight.cli.options import COMMANDS, Flags
 from cirlight.cli.parser import Parser
 from cirlight.cli.progress import FitProgressBar
+from cirlight.cli.records import DeviceNote, SaveConfig
 from cirlight.common.files import check_output
+from cirlight.common.writing import Snapshot
 from cirlight.errors import InputError
 from cirlight.training.calibration import CIRCalibration
 from cirlight.training.datamodule import TabularDataModule, as_list
@@ -35,7 +40,12 @@ _FIT_ONLY_DATA_FLAGS = (
     "calibration_path",
     "batch_size",
 )
-_TABLE_KEYS = ("data.path", "data.calibration_path")
+# The --data flags that name tables, with their lines in --help-all.
+_TABLE_FLAGS = {
+    "path": "A file, or a folder or a pattern of files. Without it, synthetic data.",
+    "calibration_path": "A file of calibration rows, in place of a share of the table.",
+}
+_TABLE_KEYS = [f"data.{name}" for name in _TABLE_FLAGS]
 
 
 class CirlightCLI(LightningCLI):
@@ -47,10 +57,11 @@ class CirlightCLI(LightningCLI):
 
     def __init__(self, arguments: list[str]) -> None:
         self._arguments = arguments
+        self._output_before: Snapshot | None = None
         super().__init__(
             CIRRegressor,
             TabularDataModule,
-            save_config_kwargs={"overwrite": True},
+            save_config_callback=SaveConfig,
             trainer_defaults={
                 "devices": 1,
                 "num_sanity_val_steps": 0,
@@ -74,7 +85,7 @@ class CirlightCLI(LightningCLI):
             if self.command == "fit":
                 self._fit(flags)
             else:
-                job = commands.Job(self.model, self.datamodule, flags)
+                job = commands.Job(self.model, self.datamodule, flags, self._output_before)
                 trainer = self.trainer if COMMANDS[self.command].reads_table else None
                 commands.run(self.command, job, trainer)
         except MisconfigurationException as error:
@@ -103,7 +114,9 @@ class CirlightCLI(LightningCLI):
         # A config file that comes first may name any command.
         starts_with_config = "".join(self._arguments).startswith(("-c", "--c"))
         for name, command in COMMANDS.items():
-            parser = cast(Parser, self.init_parser(description=command.summary))
+            parser = cast(
+                Parser, self.init_parser(description=command.summary, arguments=self._arguments)
+            )
             # Reading the Trainer's signature is slow, so only the command at hand gets its flags.
             if name in self._arguments or starts_with_config:
                 self._add_flags(name, parser)
@@ -117,13 +130,12 @@ class CirlightCLI(LightningCLI):
         if not command.reads_table:
             return
         self.add_default_arguments_to_parser(parser)  # --seed_everything
+        parser.add_lightning_class_args(Trainer, "trainer")
+        defaults = {f"trainer.{key}": value for key, value in self.trainer_defaults.items()}
+        parser.set_defaults(defaults)
         if name == "fit":
-            self.add_core_arguments_to_parser(parser)  # --trainer.*, --model.* and --data.*
-        else:
-            parser.add_class_arguments(TabularDataModule, "data", skip=set(_FIT_ONLY_DATA_FLAGS))
-            parser.add_lightning_class_args(Trainer, "trainer")
-            defaults = {f"trainer.{key}": value for key, value in self.trainer_defaults.items()}
-            parser.set_defaults(defaults)
+            parser.add_lightning_class_args(CIRRegressor, "model")
+        _add_data_flags(parser, skipped=() if name == "fit" else _FIT_ONLY_DATA_FLAGS)
 
     # Its second step: read them.
 
@@ -136,16 +148,20 @@ class CirlightCLI(LightningCLI):
     def _parse(self, main_parser: LightningArgumentParser) -> None:
         config = main_parser.parse_args(self._arguments)
         self.command: str = config.subcommand
-        self.config = config[self.command]
-        self.parser = self._command_parsers[self.command]
-        for key, value in names_as_typed(self._arguments).items():
-            self.config[key] = value
+        parser = self._command_parsers[self.command]
+        self.parser = parser
+        self.config = parser.with_typed_names(config[self.command])
+        if self.command == "fit":  # a fit's own config says `ckpt_path: null`, and would start anew
+            self.config.ckpt_path = checkpoint_as_typed(self._arguments) or self.config.ckpt_path
+        self._config_files = _config_files(config)
 
     def _parse_to_resume(self, main_parser: LightningArgumentParser, path: str) -> None:
         """Parse again, with the checkpoint's settings as the defaults."""
         stored = fit.settings_to_resume(path)
         self.parser.set_defaults({f"model.{key}": value for key, value in stored.items()})
         self._parse(main_parser)
+        for key, value in fit.open_settings(self.config.model, stored).items():
+            self.config.model[key] = value
         fit.check_unchanged(self.config.model, stored, path)
 
     # Its third step: build the objects.
@@ -156,9 +172,10 @@ class CirlightCLI(LightningCLI):
                 self.config[key] = str(self.config[key])
         try:
             self.config_init = self.parser.instantiate(self.config)
-            # Built here, because jsonargparse would read the path as YAML again.
             self.datamodule = TabularDataModule(**dict(self.config.get("data") or {}))
             self._check_output()
+            if self.command == "update":
+                self._output_before = Snapshot.of(self.config.output)
             if self.command == "fit":
                 self.model = self.config_init.model
             else:
@@ -175,11 +192,14 @@ class CirlightCLI(LightningCLI):
         if path is None:
             return
         output.check_suffix(path, COMMANDS[self.command])
-        inputs = [self.config.get(key) for key in _TABLE_KEYS]
-        inputs += [file.absolute for file in self.config.get("config") or () if file]
+        check_output(path, self._inputs())
+
+    def _inputs(self) -> list[object]:
+        """What the command reads, and so must not replace."""
+        inputs = [*(self.config.get(key) for key in _TABLE_KEYS), *self._config_files]
         if self.command != "update":  # a model may be updated in place
             inputs.append(self.config.ckpt_path)
-        check_output(path, inputs)
+        return inputs
 
     def _build_trainer(self) -> Trainer:
         settings = self.config_init.trainer
@@ -188,6 +208,7 @@ class CirlightCLI(LightningCLI):
         has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
         if settings["enable_progress_bar"] is not False and not has_bar:
             callbacks.append(FitProgressBar())
+        callbacks.append(DeviceNote())
         if self.command == "fit":
             self._add_fit_callbacks(callbacks)
         else:
@@ -196,7 +217,7 @@ class CirlightCLI(LightningCLI):
             settings["enable_checkpointing"] = False
             if self.command != "test" or not settings["logger"]:
                 settings["logger"] = False
-        return self.instantiate_trainer(callbacks=callbacks)
+        return self.instantiate_trainer(callbacks=callbacks, plugins=cluster.plugins(settings))
 
     def _add_fit_callbacks(self, callbacks: list[Callback]) -> None:
         if any(isinstance(callback, CIRCalibration) for callback in callbacks):
@@ -206,3 +227,21 @@ class CirlightCLI(LightningCLI):
         self._interruption = Interruption(self._arguments, table, dialect_flags)
         callbacks.append(self._interruption)
         callbacks.append(CIRCalibration(output=self.config.output))
+        self.save_config_kwargs = {"inputs": self._inputs()}
+
+
+def _add_data_flags(parser: Parser, skipped: Sequence[str]) -> None:
+    """In Python a table may be anything, and the parser would read such a value as YAML."""
+    parser.add_class_arguments(TabularDataModule, "data", skip={*skipped, *_TABLE_FLAGS})
+    for name, help in _TABLE_FLAGS.items():
+        if name not in skipped:
+            parser.add_argument(f"--data.{name}", type=str | int | None, help=help)
+
+
+def _config_files(config: Namespace) -> list[str]:
+    """The files of --config, before or after the command, and of a part such as --trainer."""
+    files = []
+    for value in config.values():
+        items = value if isinstance(value, list) else [value]
+        files += [item.absolute for item in items if isinstance(item, ConfigPath)]
+    return files

@@ -5,23 +5,24 @@ Anything else is left to the LightningCLI, which also has the words for what is 
 
 import os
 from collections.abc import Sequence
-
-import torch
+from importlib.util import find_spec
 
 from cirlight.checkpoint import open_model
-from cirlight.cli import output, predicting
+from cirlight.cli import device, output, predicting
 from cirlight.cli.options import COMMANDS, Flags
 from cirlight.common.files import check_output
 from cirlight.data.reader import Reader
 
 _PREDICT = COMMANDS["predict"]
-# Set by torchrun, Lightning and SLURM for a run of several processes.
-_LAUNCHER_VARIABLES = ("WORLD_SIZE", "LOCAL_RANK", "SLURM_NTASKS")
+# Set by torchrun and Lightning for a run of several processes.
+_LAUNCHER_VARIABLES = ("WORLD_SIZE", "LOCAL_RANK")
 
 
 def try_predict(arguments: Sequence[str]) -> bool:
     """Carry out `predict` if its arguments are plain enough, and say whether they were."""
     if any(name in os.environ for name in _LAUNCHER_VARIABLES):
+        return False
+    if find_spec("torch_xla"):  # only Lightning can tell whether there is a TPU
         return False
     try:
         flags = plain_flags(arguments)
@@ -30,7 +31,9 @@ def try_predict(arguments: Sequence[str]) -> bool:
         return False
     output.check_suffix(flags["output"], _PREDICT)
     check_output(flags["output"], inputs=[flags["ckpt_path"], flags["data.path"]])
-    model.to(torch.accelerator.current_accelerator(check_available=True) or "cpu")
+    chosen = device.automatic()
+    device.announce(chosen)
+    model.to(chosen)
     reader = Reader(flags["data.path"], model.schema, labelled=False)
     predicting.predict(model, reader, flags, predicting.Process())
     return True

@@ -25,7 +25,7 @@ from cirlight.training.batches import Batches
 from cirlight.training.datamodule import TabularDataModule, Trained
 from cirlight.training.hooks import through_hooks
 from cirlight.training.monitoring import Monitor, diverged
-from cirlight.training.processes import on_first_process
+from cirlight.training.processes import on_first_process, run_folder
 from cirlight.training.regressor import CIRRegressor
 from cirlight.training.trainer_setup import callbacks_of, datamodule_of, is_fast_dev_run
 
@@ -103,14 +103,12 @@ class CIRCalibration(Callback):
                 "CIRCalibration needs a DataModule with a calibration_dataloader() method. Fit "
                 "with one, or pass one: CIRCalibration(datamodule)."
             )
-        output = self.output
-        if output is not None:
-            inputs = [*_paths_of(self._source), *_paths_of(datamodule_of(trainer))]
-            on_first_process(trainer, lambda: check_output(output, inputs))
         for head in _heads(pl_module):  # before an averaging callback copies the module
             head.reset()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._saves(trainer):  # only now does the Trainer say which checkpoint it resumes
+            self._check_output(trainer)
         heads = _heads(pl_module)
         if not heads:
             raise InputError(
@@ -157,9 +155,8 @@ class CIRCalibration(Callback):
         for monitor in callbacks_of(trainer, Monitor):  # its findings go into the checkpoint
             monitor.conclude(trainer, pl_module)
         self._final = _copied_state(pl_module)
-        if self.save and not is_fast_dev_run(trainer):
-            default = os.path.join(trainer.log_dir or trainer.default_root_dir, "calibrated.ckpt")
-            trainer.save_checkpoint(os.path.expanduser(self.output or default), weights_only=True)
+        if self._saves(trainer):
+            trainer.save_checkpoint(checkpoint_path(trainer, self.output), weights_only=True)
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """After a fit, the Trainer may have loaded an epoch's weights, which have no scores."""
@@ -180,6 +177,14 @@ class CIRCalibration(Callback):
     def load_state_dict(self, state_dict: State) -> None:
         self._best = BestEpoch(**state_dict)  # type: ignore[typeddict-item]
 
+    def _saves(self, trainer: Trainer) -> bool:
+        return self.save and not is_fast_dev_run(trainer)
+
+    def _check_output(self, trainer: Trainer) -> None:
+        output = checkpoint_path(trainer, self.output)
+        inputs = [*_paths_of(self._source), *_paths_of(datamodule_of(trainer)), trainer.ckpt_path]
+        on_first_process(trainer, lambda: check_output(output, inputs))
+
     def _calibrate(self, trainer: Trainer, module: LightningModule) -> None:
         device = trainer.strategy.root_device
         calibrate(trainer, module, through_hooks(trainer, self._batches, device, self._source))
@@ -195,6 +200,11 @@ class SafeCheckpointIO(TorchCheckpointIO):
         if kwargs.get("weights_only") is False:
             return super().load_checkpoint(path, *args, **kwargs)
         return checkpoint.load(path)
+
+
+def checkpoint_path(trainer: Trainer, output: str | os.PathLike | None) -> str:
+    """Where `CIRCalibration` writes, given its `output`. Every process must ask."""
+    return os.path.expanduser(output or os.path.join(run_folder(trainer), "calibrated.ckpt"))
 
 
 def recalibrate(trainer: Trainer, module: CIRRegressor, data: TabularDataModule) -> None:

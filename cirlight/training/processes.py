@@ -51,6 +51,11 @@ def run_everywhere(trainer: Trainer, work: Callable[[Trainer], None]) -> None:
     trainer.predict(_Job(work), dataloaders=range(1), return_predictions=False)
 
 
+def run_folder(trainer: Trainer) -> str:
+    """Where a run keeps its files, also if its logger has no folder. Every process must ask."""
+    return str(trainer.log_dir or trainer.default_root_dir)
+
+
 def disconnect() -> None:
     """End gloo's threads, which Lightning leaves: one that wakes as Python exits aborts it."""
     if distributed.is_available() and distributed.is_initialized():

@@ -40,6 +40,7 @@ def test_a_fit_is_quiet_and_its_checkpoint_works_in_a_new_process(trained):
     assert result.status == 0, result.err
     assert all(line.startswith("Training") for line in result.err.splitlines() if line.strip())
     assert "held-out rows: coverage" in result.out
+    assert result.out.count("Device: cpu\n") == 1
     assert "tensorboard --logdir lightning_logs" in result.out
     NEW.write_csv("new.csv")
     command = shlex.split(result.out.split("Predict:")[1].splitlines()[0])
@@ -50,14 +51,18 @@ def test_a_fit_is_quiet_and_its_checkpoint_works_in_a_new_process(trained):
     assert os.listdir("lightning_logs") == ["version_0"]
 
 
-def test_names_are_taken_as_typed(cli):
-    odd_names = {"price": "# sold", "id": "007", "age": "no", "zone": "a: b"}
+@pytest.mark.parametrize("target", ["# sold", "[a,b]"])
+def test_names_are_taken_as_typed_and_kept_in_a_printed_config(target, cli):
+    odd_names = {"price": target, "id": "007", "age": "no", "zone": "a: b"}
     homes(200).rename(odd_names).write_csv("1: 2")
-    data = ["--data.path", "1: 2", "--data.target", "# sold", "--output", "1"]
-    ignored = ["--data.ignore", "[007,no]", "--data.ignore=a: b"]
-    assert cli("fit", *data, *SMALL, *NO_LOGS, *ignored).status == 0
-    schema = CIRRegressor.load_from_checkpoint("1").model.schema
-    assert schema.names == ["area", "garden", "town", "sold"]
+    data = ["--data.path", "1: 2", "--data.target", target, "--output", "1"]
+    words = [*data, *SMALL, *NO_LOGS, "--data.ignore", "[007,no]", "--data.ignore=a: b"]
+    Path("printed.yaml").write_text(cli("fit", *words, "--print_config").out)
+    for arguments in (words, ["--config", "printed.yaml"]):
+        assert cli("fit", *arguments).status == 0
+        schema = CIRRegressor.load_from_checkpoint("1").model.schema
+        assert schema.names == ["area", "garden", "town", "sold"]
+        os.remove("1")
 
 
 def test_a_seed_repeats_a_fit(cli):
@@ -190,6 +195,8 @@ def test_a_shift_is_reported_with_a_command_that_mends_it(on, cli):
     ("words", "message"),
     [
         ("fit --data.path T --data.target prise", "Did you mean 'price'"),
+        ("fit --data.path T --data.target [price,age]", "A model predicts one target"),
+        ("fit --data.path T --data.target [a,b]", "A model predicts one target"),
         ("fit --output other.csv", "named like a table"),
         ("predict --ckpt_path M --data.path T --output T", "also an input"),
         ("fit --alpha 0.1", "--model.alpha"),

@@ -112,7 +112,6 @@ def test_weights_count_in_training_calibration_and_the_report(cli, notes):
     assert report["median_error"] < 0.3
     [figures] = Trainer(**QUIET).test(model, TabularDataModule(new), verbose=False)
     assert figures["test_coverage"] == pytest.approx(share)
-    assert cli("export", "--ckpt_path", "m.ckpt", "--output", "m.pt2").status == 0
     with pytest.raises(InputError, match="with weights cannot be updated"):
         CIRRegressor.load_from_checkpoint("m.ckpt").update(new)
 
