@@ -34,6 +34,7 @@ _FIT_ONLY_DATA_FLAGS = (
     "time",
     "horizon",
     "series",
+    "past_only",
     "calibration_size",
     "validation_size",
     "test_size",
