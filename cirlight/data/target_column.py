@@ -79,6 +79,7 @@ def find_target(table: Table, block: Block, target: str | int | None) -> Column:
 
 
 def _names_several_columns(table: Table, target: str) -> bool:
-    """Whether it is a list of the table's columns, such as "a,b" or "[a,b]"."""
+    """Whether it is a list of the table's columns, such as "a,b", or any list in brackets."""
     names = target.strip("[]").split(",")
-    return len(names) > 1 and not table.find(target) and all(map(table.find, names))
+    is_list = (target.startswith("[") and target.endswith("]")) or all(map(table.find, names))
+    return len(names) > 1 and is_list and not table.find(target)
