@@ -20,7 +20,14 @@ from cirlight.errors import percent
 from cirlight.evaluation.assessment import achieved_coverage
 from cirlight.evaluation.metrics import covered
 from cirlight.evaluation.outcomes import Sample
-from cirlight.evaluation.report import GroupRow, LeadRow, PeriodRow, Report, ShownForecast, largest_first
+from cirlight.evaluation.report import (
+    GroupRow,
+    LeadRow,
+    PeriodRow,
+    Report,
+    ShownForecast,
+    largest_first,
+)
 from cirlight.evaluation.text import number
 from cirlight.evaluation.totals import CoverageRow
 from cirlight.model.interval_model import IntervalModel

@@ -80,9 +80,6 @@ class TimeSeriesModel(FittedModel):
         table = self.table.sharing_weights()
         table.network = copy.deepcopy(table.network)
         table.network.load_state_dict(self.tested_weights)
-        for head in (table.head, table.baseline):  # the test rows have moved their thresholds
-            unmoved = replace(head.calibration, tracker=None, side_trackers={})
-            head.adopt(unmoved.following([head.alpha]))
         return TimeSeriesModel(table, self.spec, self.history)
 
     def for_table(self, timeline: Timeline) -> "TimeSeriesModel":

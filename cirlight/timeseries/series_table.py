@@ -27,6 +27,8 @@ MANY_SKIPPED = 0.2
 LONGEST_HORIZON = 0.8
 # A static column may have gaps in the series that have it, but not in more than the rest of this.
 LEAST_STATIC = 0.9
+# With fewer rows for each of its values, the network would use a key to memorise the series.
+LEAST_ROWS_A_KEY = 500
 
 
 @dataclass(kw_only=True)
@@ -128,7 +130,7 @@ def fit_spec(
         schema,
         static=_static_columns(schema, x.numpy(), series),
         # The calendar features stand for the time, whose later values are all out of range.
-        withheld=sorted({*schema.withheld, schema.time}),
+        withheld=sorted({*schema.withheld, schema.time, *_sparse_keys(schema, x.numpy())}),
         # Later times bring new series, whose rows can be enough for a threshold of their own.
         unseen_is_group=True,
     )
@@ -149,6 +151,10 @@ def fit_spec(
     key_cells = [] if encoded.series_keys is None else encoded.series_keys.get_columns()
     key_types = [type_of(key, from_text_file) for key in key_cells]
     return encoded._replace(schema=schema, x=x), SeriesSpec(frequency, features, key_types)
+
+
+def _sparse_keys(schema: Schema, x: np.ndarray) -> list[int]:
+    return [key for key in schema.series if len(x) < LEAST_ROWS_A_KEY * len(np.unique(x[:, key]))]
 
 
 def _static_columns(schema: Schema, x: np.ndarray, series: np.ndarray) -> list[int]:

@@ -6,17 +6,12 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from cirlight.conformal.head import ConformalHead
-from cirlight.evaluation.assessment import coverage_by_lead
 from cirlight.evaluation.report import Figures, Report
 from cirlight.model.interval_model import IntervalModel
-from cirlight.model.prediction import IntervalRequest
-from cirlight.timeseries.model import TimeSeriesModel
-from cirlight.timeseries.timeline import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -20,7 +20,7 @@ from cirlight.model.base import FittedModel
 from cirlight.model.interval_model import IntervalModel
 from cirlight.timeseries import examples, misses
 from cirlight.timeseries.blend import ForecastRecipe
-from cirlight.timeseries.model import TimeSeriesModel, follow
+from cirlight.timeseries.model import TimeSeriesModel
 from cirlight.timeseries.series_table import SeriesTable
 from cirlight.training.batches import Batches, ShuffledBatches
 from cirlight.training.datamodule import TabularDataModule
@@ -55,7 +55,6 @@ def finish(trainer: Trainer, model: FittedModel, settings: Mapping[str, Any]) ->
         latest = misses.of_rows(model.table, timeline, held_out, {})
         model.history = replace(model.history, misses=latest)
         model.warn_of_misses()
-        follow(model.table, timeline, timeline.in_order(table.parts.test.numpy()))
         tested = {
             name: t.to(CPU, copy=True) for name, t in model.table.network.state_dict().items()
         }
