@@ -5,6 +5,7 @@ import polars as pl
 from cirlight.data import hashing
 from cirlight.data.column_cells import all_missing, first_true, read_cells
 from cirlight.data.date_parser import DateParser
+from cirlight.data.labels import LabelParser
 from cirlight.data.number_parser import NumberParser
 from cirlight.data.schema import Column
 from cirlight.errors import InputError
@@ -22,6 +23,7 @@ class ColumnReader:
         self.table = table
         self.numbers = NumberParser(table, target)
         self.dates = DateParser(table)
+        self._labels = LabelParser(table)
         self._rows_without_unit = 0
 
     def parse(self, block: Block, name: str, column: Column) -> pl.Series:
@@ -30,20 +32,21 @@ class ColumnReader:
             return all_missing(len(block.lines))
         raw = read_cells(self.table, block, name)
         if column.kind == "unit":
-            return self.units(raw)
+            return self.units(raw, column)
         if raw.count() == 0:
             return all_missing(len(raw))
         if self._holds_codes(raw, column):
             return block.cells(name).cast(pl.Float64).fill_nan(None)
         if column.kind == "category":
-            return column.encode(raw)
+            return self._labels.parse(block, name, column, raw)
         if column.kind == "date":
             return self.dates.parse(block, name, column, raw)
         return self.numbers.parse(block, name, column, raw)
 
-    def units(self, raw: pl.Series) -> pl.Series:
+    def units(self, raw: pl.Series, column: Column) -> pl.Series:
         """A hash of each label. A row with none is a unit of its own, with a negative number."""
-        hashes = hashing.of_text(cells.to_category(raw))
+        labels = cells.to_spelling(raw) if column.declared else cells.to_category(raw)
+        hashes = hashing.of_text(labels)
         numbers = hashes.is_null().cum_sum().cast(pl.Float64) + self._rows_without_unit
         self._rows_without_unit += hashes.null_count()
         return hashes.fill_null(-numbers)
@@ -69,6 +72,7 @@ class ColumnReader:
 
     def finish(self) -> None:
         """Say, once for the whole table, what was read in an unusual way."""
+        self._labels.finish()
         self.dates.finish()
         self.numbers.finish()
 

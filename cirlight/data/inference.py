@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cirlight.common import limits
 from cirlight.common.stats import needs_float64
-from cirlight.data import hints
+from cirlight.data import hints, labels
 from cirlight.data.column_cells import is_readable, read_cells
 from cirlight.data.columns import ColumnReader
 from cirlight.data.kinds import column_of, time_column
@@ -52,7 +52,7 @@ class SchemaBuilder:
         self._roles = RoleColumns.of(roles, self._table, target.name)
 
         self._columns: list[Column] = []
-        # Each feature as float64; a category, which has no codes yet, in its standard spelling.
+        # Each feature as float64; a category, which has no codes yet, as its label.
         self._values: dict[str, pl.Series] = {}
         for name in self._feature_names():
             self._add_feature(name)
@@ -84,7 +84,7 @@ class SchemaBuilder:
         for position, column in enumerate(self._columns):
             parsed = self._values[column.name]
             if column.kind == "category":
-                column = self._with_categories(column.name, rows)
+                column = self._with_categories(column, rows)
                 parsed = self._reader.parse(self._block, column.name, column)
             features.append(self._with_format(column, parsed.gather(rows)))
             values[position] = parsed.to_numpy()
@@ -112,7 +112,7 @@ class SchemaBuilder:
         raw = read_cells(self._table, self._block, name)
         column = self._column(name, raw)
         if column.kind == "category":
-            values = cells.to_category(raw)
+            values = cells.to_spelling(raw) if column.declared else cells.to_category(raw)
         else:
             values = self._reader.parse(self._block, name, column)
 
@@ -131,18 +131,25 @@ class SchemaBuilder:
         if name == self._roles.weight:
             return Column(name, "weight")
         if name == self._roles.unit:
-            return Column(name, "unit")
+            # Units that are known by their spelling are missed in a later table that has another.
+            declared = self._is_declared(name, raw) and labels.spelling_matters(raw)
+            return Column(name, "unit", declared=declared)
         if name == self._roles.time:
             return time_column(name, raw)
-        if self._is_declared_category(name):
-            return Column(name, "category")
+        if self._holds_labels(name):
+            return Column(name, "category", declared=self._is_declared(name, raw))
         return column_of(name, raw)
 
-    def _is_declared_category(self, name: str) -> bool:
+    def _holds_labels(self, name: str) -> bool:
         """Whether the user or the file says that the column holds labels."""
         roles = self._roles
         by_user = name in roles.categorical or name in (roles.group, *roles.series)
         return by_user or name in self._table.categorical
+
+    def _is_declared(self, name: str, raw: pl.Series) -> bool:
+        """Whether each spelling in the column is a label of its own."""
+        is_categorical = name in self._roles.categorical or name in self._table.categorical
+        return is_categorical and cells.is_text(raw)
 
     def _find_duplicate_keys(self) -> dict[str, np.ndarray]:
         """As numbers, the columns in which a row and its copy agree: all but names of rows."""
@@ -171,26 +178,26 @@ class SchemaBuilder:
         hints.note_time([column.name for column in columns if column.kind == "date"])
 
         taken = (self._roles.group, self._roles.weight)
-        labels = {name: values for name, values in self._values.items() if name not in taken}
-        hints.note_unit(labels | ignored, self._duplicate_keys)
+        values = {name: values for name, values in self._values.items() if name not in taken}
+        hints.note_unit(values | ignored, self._duplicate_keys)
 
-    def _with_categories(self, name: str, rows: np.ndarray) -> Column:
-        """A column with the categories of these rows, each as it is first spelt.
+    def _with_categories(self, column: Column, rows: np.ndarray) -> Column:
+        """The column with the categories of these rows.
 
         It is unused if, like a name or a comment, it is nearly always different.
         """
-        standard = self._values[name].gather(rows)
-        spelt = cells.to_text(self._block.cells(name).gather(rows)).str.strip_chars()
-        pairs = pl.DataFrame({"standard": standard, "spelt": spelt}).drop_nulls()
-        if not self._is_declared_category(name) and _is_free_text(pairs["standard"]):
+        name = column.name
+        present = self._values[name].gather(rows).drop_nulls()
+        if not self._holds_labels(name) and _is_free_text(present):
             return Column(name, "unused")
-        categories = pairs.unique("standard", keep="first").sort("standard")["spelt"]
+        raw = read_cells(self._table, self._block, name).gather(rows)
+        categories = labels.categories_of(raw, column.declared, name in self._table.categorical)
         if len(categories) > limits.CATEGORIES:
             raise InputError(
                 f"The column {name!r} has {len(categories):,} categories, and the limit is "
                 f"{limits.CATEGORIES:,}. Merge some, or leave it out with --data.ignore."
             )
-        return Column(name, "category", categories.to_list())
+        return replace(column, categories=categories)
 
     def _with_format(self, column: Column, training_values: pl.Series) -> Column:
         """The column with how it was written, which settles what later tables leave open."""

@@ -131,7 +131,7 @@ class Reader:
         name = self._names.get(column.name)
         if name is None or not column.is_read:
             nothing = all_missing(len(block.lines))
-            return self._columns.units(nothing) if column.kind == "unit" else nothing
+            return self._columns.units(nothing, column) if column.kind == "unit" else nothing
         raw = block.frame.get_column(name)
         if self._needs_no_parsing(raw, column):
             return raw

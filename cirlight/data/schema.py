@@ -41,6 +41,7 @@ class Column:
         day_first: The order of day and month, if its dates could have had either.
         suffix: The unit of measurement that followed its numbers.
         minutes_first: Whether its duration 01:30 has minutes and seconds.
+        declared: Whether its labels were declared, so that two spellings are two labels.
         zone: For the time column, its time zone, if it had one.
     """
 
@@ -53,6 +54,7 @@ class Column:
     suffix: str = ""
     minutes_first: bool = False
     zone: str = ""
+    declared: bool = False
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS + COMPUTED or len(self.categories) > limits.CATEGORIES:
@@ -70,14 +72,44 @@ class Column:
 
     @cached_property
     def codes(self) -> pl.Enum:
-        """The categories in the order of their codes, each in its one standard spelling."""
-        return pl.Enum(cells.to_category(pl.Series(self.categories, dtype=pl.String)))
+        """The categories in the order of their codes, each as its label."""
+        return pl.Enum(self.labels(self._spellings))
 
     @cached_property
     def numbered(self) -> bool:
         """Whether its categories are all numbers, so that a number is a label and not a code."""
-        labels = self.codes.categories.cast(pl.Float64, strict=False)
-        return len(labels) > 0 and not labels.has_nulls()
+        numbers = cells.to_category(self._spellings).drop_nulls().cast(pl.Float64, strict=False)
+        return len(numbers) > 0 and not numbers.has_nulls()
+
+    def labels(self, raw: pl.Series) -> pl.Series:
+        """The cells as text that is equal where they are one category, seen or not, or null.
+
+        A declared category is matched by its own spelling, or else by one that fits it alone.
+
+        >>> column = Column("grade", "category", ["AA", "Aa", "B", "None"], declared=True)
+        >>> column.labels(pl.Series(["Aa", "aa", "b", "none", "n/a"])).to_list()
+        ['Aa', 'aa', 'B', 'None', None]
+        """
+        if not self.declared:
+            return cells.to_category(raw)
+        spelt = cells.to_spelling(raw)
+        is_known = spelt.is_in(self._spellings.implode()).fill_null(True)
+        if is_known.all():
+            return spelt
+        is_alone = self._keys.is_unique()
+        nearest = cells.to_key(raw).replace_strict(
+            self._keys.filter(is_alone),
+            self._spellings.filter(is_alone),
+            default=None,
+            return_dtype=pl.String,
+        )
+        as_new = spelt.set(cells.to_category(raw).is_null(), None)
+        return spelt.zip_with(is_known, nearest.fill_null(as_new))
+
+    def fits_several(self, raw: pl.Series) -> pl.Series:
+        """Whether each cell, but for its spelling, could be more than one of the categories."""
+        shared = self._keys.filter(self._keys.is_duplicated())
+        return cells.to_key(raw).is_in(shared.implode()).fill_null(False)
 
     def encode(self, raw: pl.Series) -> pl.Series:
         """The codes of these cells as float64: null if missing, `UNSEEN` for a new category."""
@@ -85,9 +117,21 @@ class Column:
             known = [self._code_by_spelling.get(cell) for cell in raw]
             if None not in known:
                 return pl.Series(known, dtype=pl.Float64)
-        text = cells.to_category(raw)
+        text = self.labels(raw)
         codes = text.cast(self.codes, strict=False).to_physical().cast(pl.Float64)
         return codes.set(codes.is_null() & text.is_not_null(), UNSEEN)
+
+    def spells(self, label: str) -> bool:
+        """Whether one of the categories is spelt just so."""
+        return label in self._code_by_spelling
+
+    @cached_property
+    def _spellings(self) -> pl.Series:
+        return pl.Series(self.categories, dtype=pl.String)
+
+    @cached_property
+    def _keys(self) -> pl.Series:
+        return cells.to_key(self._spellings)
 
     @cached_property
     def _code_by_spelling(self) -> dict[str, float]:

@@ -211,9 +211,9 @@ def _encode_with_new_schema(
         y = y[:-1]
 
     builder = SchemaBuilder(columns, block, target, roles)
-    columns.finish()
     split = split_rows(builder.row_keys(y), config)
     schema, x = builder.fitted(split.parts().training)
+    columns.finish()
     return EncodedTable(table.name, schema, x, y, split, builder.series_keys())
 
 

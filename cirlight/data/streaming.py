@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from cirlight.data import repeats
+from cirlight.data import labels, repeats
 from cirlight.data.cache import Cache, Sharing
 from cirlight.data.column_cells import read_cells
 from cirlight.data.columns import ColumnReader
@@ -33,6 +33,7 @@ from cirlight.data.splitters import RowKeys, split_rows
 from cirlight.data.target_column import LabelledBlock, TargetReader, find_target
 from cirlight.data.weightless import without_weightless
 from cirlight.errors import counted, note, suppress_notes
+from cirlight.io import cells
 from cirlight.io.table import Block, Table
 
 # A file with more cells than this is streamed.
@@ -105,6 +106,8 @@ def stream(
     sample_table = passes.gather(sample.numbers.numpy())
     if schema is None:
         schema = _infer_schema(table, sample_table.whole(), target, roles, sample.parts.training)
+        if key_column is not None and key_column.kind == "unit":
+            schema = _with_column(schema, key_column)
     check_has_inputs(schema, table.name)
     with suppress_notes():
         rows = concatenate(Reader(sample_table, schema, labelled=True).labelled_blocks())
@@ -222,8 +225,19 @@ def _key_column_of_roles(table: Table, first: Block, roles: Roles) -> Column | N
         name = table.require(roles.time, "--data.time")
         return time_column(name, read_cells(table, first, name))
     if roles.unit is not None:
-        return Column(table.require(roles.unit, "--data.unit"), "unit")
+        return _unit_column(table, table.require(roles.unit, "--data.unit"), roles)
     return None
+
+
+def _unit_column(table: Table, name: str, roles: Roles) -> Column:
+    """Only all of its declared labels show whether their spelling matters, which takes a pass."""
+    by_user = [table.require(other, "--data.categorical") for other in roles.categorical]
+    if name not in by_user and name not in table.categorical:
+        return Column(name, "unit")
+    with suppress_notes():
+        distinct = [read_cells(table, block, name).unique() for block in table.blocks()]
+    spellings = pl.concat(cells.to_spelling(raw) for raw in distinct)
+    return Column(name, "unit", declared=labels.spelling_matters(spellings))
 
 
 def _key_column_of_schema(table: Table, schema: Schema) -> Column | None:
@@ -250,6 +264,11 @@ def _infer_schema(
 ) -> Schema:
     schema, _ = SchemaBuilder(ColumnReader(table), sample, target, roles).fitted(training)
     return schema
+
+
+def _with_column(schema: Schema, column: Column) -> Schema:
+    features = [column if other.name == column.name else other for other in schema.features]
+    return replace(schema, features=features)
 
 
 def _thinned(rows: Tensor, units: np.ndarray, most: int) -> Tensor:

@@ -20,6 +20,8 @@ MISSING = [
     *("missing", "unknown", "undefined", "(blank)", "n/d", "k.a."),
     *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#error!"),
 ]
+# Those of them that could as well be a label, as in a column of damages: none, light, heavy.
+MISSING_OR_LABEL = ["none", "nil", "missing", "unknown", "undefined"]
 _TRUE = ("true", "t", "yes", "y", "on")
 _FALSE = ("false", "f", "no", "n", "off")
 _TRUE_ABROAD = ("wahr", "ja", "waar", "vrai", "oui", "verdadero", "vero", "sí", "si", "sim")
@@ -84,9 +86,7 @@ def clean(text: pl.Series) -> pl.Series:
     >>> clean(pl.Series([" Near  Bay ", "N/A", "１２"])).to_list()
     ['near bay', None, '12']
     """
-    if text.str.contains(_NOT_PLAIN_ASCII).any():
-        text = text.str.normalize("NFKC").str.replace_all(_BLANKS, " ")
-    text = text.str.strip_chars().str.to_lowercase()
+    text = _folded(text)
     missing = text.is_in(MISSING).fill_null(False)
     return text.set(missing, None)
 
@@ -167,9 +167,12 @@ def without(column: pl.Series, words: Sequence[str]) -> pl.Series:
         numbers = pl.Series(numbers_among(words), dtype=column.dtype)
         unwanted = column.is_in(numbers.implode())
     else:
-        categories = to_category(pl.Series(words))
-        unwanted = to_category(column).is_in(categories.implode())
+        unwanted = to_key(column).is_in(to_key(pl.Series(words)).implode())
     return column.to_frame().select(pl.when(~unwanted).then(pl.first())).to_series()
+
+
+def is_text(column: pl.Series) -> bool:
+    return column.dtype in (pl.String, pl.Categorical, pl.Enum)
 
 
 def to_text(column: pl.Series) -> pl.Series:
@@ -192,3 +195,30 @@ def to_category(column: pl.Series) -> pl.Series:
         .str.replace(_OTHER_DECIMALS, "${1}${2}.${3}")
         .str.replace(_WHOLE_NUMBER, "${1}${2}")
     )
+
+
+def to_key(column: pl.Series) -> pl.Series:
+    """As `to_category`, but a word for a missing value is kept, in lower case.
+
+    >>> to_key(pl.Series(["007", "None"])).to_list()
+    ['7', 'none']
+    """
+    return to_category(column).fill_null(_folded(to_text(column)))
+
+
+def to_spelling(column: pl.Series) -> pl.Series:
+    """Text as it is spelt, without padding, and null if empty. Other types go `to_category`.
+
+    >>> to_spelling(pl.Series([" 3.10", "None", " "])).to_list()
+    ['3.10', 'None', None]
+    """
+    if not is_text(column):
+        return to_category(column)
+    return to_text(column).str.strip_chars().replace("", None)
+
+
+def _folded(text: pl.Series) -> pl.Series:
+    """Cells in lower case, with single spaces and no padding."""
+    if text.str.contains(_NOT_PLAIN_ASCII).any():
+        text = text.str.normalize("NFKC").str.replace_all(_BLANKS, " ")
+    return text.str.strip_chars().str.to_lowercase()

@@ -8,6 +8,7 @@ import torch
 
 from cirlight import TabularDataModule
 from cirlight.data.reader import Reader
+from cirlight.io.cells import to_category
 from cirlight.io.dialect import Dialect
 from tests.support import homes
 
@@ -25,7 +26,7 @@ class Fitted(NamedTuple):
 
     @property
     def kinds(self):
-        return [(column.kind, column.codes) for column in self.schema.features]
+        return [(column.kind, _labels(column)) for column in self.schema.features]
 
 
 def fitted(source, target="price", **settings):
@@ -63,6 +64,10 @@ def written(content, name="table.csv"):
     """The name of a new file with this text or these bytes."""
     Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
     return name
+
+
+def _labels(column):
+    return to_category(column.codes.categories).to_list()
 
 
 def _fit(source, target, **settings):

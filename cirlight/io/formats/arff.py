@@ -28,6 +28,7 @@ _ATTRIBUTE = re.compile(
 )
 _NOT_A_COMMENT = r"^[^%]"  # nor empty
 _CELL_AND_COMMA = rf"\s*(?:{_QUOTED})\s*,|[^,]*,"
+_MISSING_VALUE = r"^\s*\?\s*$"  # in quotes, a question mark is a label
 _IN_QUOTES = r"""^'(.*)'$|^"(.*)"$"""
 _ESCAPED = r"""\\(['"\\%])"""
 
@@ -105,7 +106,8 @@ def _data_rows(file: TextFile, lines: _Lines, first_data_line: int) -> pl.DataFr
             "the table with every cell, or as CSV."
         )
     with_commas = (text + ",").str.extract_all(_CELL_AND_COMMA)
-    cells = with_commas.list.eval(_unquoted(pl.element().str.strip_suffix(",")))
+    cell = pl.element().str.strip_suffix(",").str.replace(_MISSING_VALUE, "")
+    cells = with_commas.list.eval(_unquoted(cell))
     return rows.select("line", cells=cells)
 
 

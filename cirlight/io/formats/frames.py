@@ -25,6 +25,7 @@ ColumnLike: TypeAlias = Any
 
 # How the name of a categorical type starts in pandas, in polars (two kinds) and in Arrow.
 _CATEGORICAL_TYPES = ("category", "Categorical", "Enum", "dictionary")
+_PANDAS_NULLS = ("NAType", "NaTType")
 _COULD_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")  # 1.234
 # The codes of NumPy's `dtype.kind`.
 _TIME_KINDS = "mM"  # timedelta, datetime
@@ -94,7 +95,7 @@ def from_values(values: Sequence[Any]) -> pl.Series:
         with suppress(OverflowError):
             floats = [None if value is None else float(value) for value in values]
             return pl.Series(floats, dtype=pl.Float64)
-    texts = [None if value is None else spell(value) for value in values]
+    texts = [None if _is_null(value) else spell(value) for value in values]
     return pl.Series(texts, dtype=pl.String)
 
 
@@ -110,6 +111,15 @@ def spell(cell: object) -> str:
         return str(cell)
     text = repr(float(cell)).removesuffix(".0")
     return text + "0" if _COULD_BE_THOUSANDS.fullmatch(text) else text
+
+
+def _is_null(value: object) -> bool:
+    """None, NaN, or pandas' own marks, any of which would pass for a label once it is text."""
+    if isinstance(value, str):
+        return False
+    if isinstance(value, float | np.floating):
+        return math.isnan(value)
+    return value is None or type(value).__name__ in _PANDAS_NULLS
 
 
 def _from_polars(frame: pl.DataFrame) -> Frame:
