@@ -9,18 +9,22 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from cirlight.common.shell import setting
-from cirlight.errors import note
-
 ID_WORDS = {"id", "key", "uuid", "index", "idx", "serial", "identifier"}
 UNIT_WORDS = {
     *("patient", "subject", "participant", "person", "user", "customer", "client", "account"),
     *("household", "student", "employee", "shop", "store", "device", "machine", "document"),
 }
+PLACE_WORDS = {
+    *("suburb", "neighborhood", "neighbourhood", "district", "borough", "town", "city"),
+    *("municipality", "county", "region", "province", "state", "country", "postcode", "zipcode"),
+}
+ORIGIN_WORDS = {"birth", "birthday", "birthdate", "born", "dob", "built", "founded"}
 # After one of these, as in "patient_no", it is the word before that says what a column holds.
 LABEL_WORDS = {"no", "nr", "number", "code", "name"}
 # A label such as P017 or "Shop 12".
 CODE_PATTERN = r"^\p{L}[\p{L} _#-]{0,12}\d+$"
+# That, or one word with a digit in it, such as 3f9a-07c2.
+ROW_CODE_PATTERN = rf"{CODE_PATTERN}|^[\w-]*\d[\w-]*$"
 
 # In fewer rows than this, whole numbers may all differ by chance.
 LEAST_IDENTIFIER_ROWS = 30
@@ -42,15 +46,21 @@ MOST_ROWS_PER_TEXT_UNIT = 200
 # It takes this many features that are constant within each unit, with this many values each.
 LEAST_UNIT_FEATURES = 2
 LEAST_FEATURE_VALUES = 10
+# A feature gives the unit away if less than this share of its variance lies within units.
+SHARE_WITHIN_UNITS = 0.5
 
 
 class UnitCandidate(NamedTuple):
-    """A column that may hold units. The greatest, in the order of these fields, is the best."""
+    """A column that may hold units. The greatest, in the order of these fields, is the best.
+
+    It `is_visible` if the network gets it, or gets features that tell its units apart.
+    """
 
     evidence: int
     units: int
     name: str
     rows_per_unit: float
+    is_visible: bool
 
 
 def is_identifier(name: str, values: np.ndarray) -> bool:
@@ -67,20 +77,28 @@ def is_identifier(name: str, values: np.ndarray) -> bool:
     return len(np.unique(values)) >= DISTINCT_IF_UNNAMED * len(values)
 
 
-def note_time(date_columns: list[str]) -> None:
-    """Point out that the first of these columns could order the rows."""
-    if date_columns:
-        name = date_columns[0]
-        note(
-            f"The rows are split at random, though {name!r} holds dates. If you will predict "
-            f"for later dates, split them in time order: {setting('--data.time', name)}"
-        )
+def is_code(name: str, text: pl.Series) -> bool:
+    """Whether text that hardly ever repeats only names the rows, as P017 or an order_id does."""
+    words = _words(name)
+    return bool(words and words[-1] in ID_WORDS) or text.str.contains(ROW_CODE_PATTERN).all()
 
 
-def note_unit(labels: Mapping[str, pl.Series], features: Mapping[str, np.ndarray]) -> None:
-    """Point out the column of `labels` that most likely tells which rows belong together.
+def is_place(name: str) -> bool:
+    """Places look like units, but new rows nearly always come from the same ones."""
+    return not PLACE_WORDS.isdisjoint(_words(name))
 
-    It has many values with a few rows each. Its name says so, or its values are codes like P017,
+
+def is_date_of_origin(name: str) -> bool:
+    """Such a date tells an age, and new rows need not have a later one."""
+    return not ORIGIN_WORDS.isdisjoint(_words(name))
+
+
+def unit_candidates(
+    labels: Mapping[str, pl.Series], features: Mapping[str, np.ndarray]
+) -> list[UnitCandidate]:
+    """The columns of `labels` that may tell which rows belong together.
+
+    Each has many values with a few rows each. Its name says so, or its values are codes like P017,
     or some `features` describe its values and not the rows.
     """
     sample = _FeatureSample(features)
@@ -98,14 +116,9 @@ def note_unit(labels: Mapping[str, pl.Series], features: Mapping[str, np.ndarray
             if not evidence and sample.describes(name, column):
                 evidence = 1
         if evidence:
-            candidates.append(UnitCandidate(evidence, units, name, len(column) / units))
-    if candidates:
-        best = max(candidates)
-        note(
-            f"{best.name!r} looks like a unit, such as a patient or a shop, with "
-            f"{best.rows_per_unit:,.1f} rows for each value. If you will predict for new ones, the "
-            f"intervals hold only with {setting('--data.unit', best.name)}"
-        )
+            is_visible = name in features or sample.gives_away(name, column)
+            candidates.append(UnitCandidate(evidence, units, name, len(column) / units, is_visible))
+    return candidates
 
 
 class _FeatureSample:
@@ -119,9 +132,23 @@ class _FeatureSample:
         order = labels.arg_sort().to_numpy()
         ranks = labels.rank("dense").fill_null(0).to_numpy()
         same_label = np.diff(ranks[order]) == 0
-        others = [values for other, values in self._varied.items() if other != name]
+        others = self._others(name)
         constant = [values for values in others if (np.diff(values[order])[same_label] == 0).all()]
         return LEAST_UNIT_FEATURES <= len(constant) < len(others)
+
+    def gives_away(self, name: str, labels: pl.Series) -> bool:
+        """Whether some other feature varies much less among the rows of a label than among all."""
+        rank = pl.col("rank")
+        share_within = (rank - rank.mean().over("label")).var() / rank.var()
+        by_chance = 1 - labels.n_unique() / len(labels)
+        for values in self._others(name):
+            rows = pl.DataFrame({"label": labels, "rank": pl.Series(values).rank()})
+            if rows.select(share_within).item() < SHARE_WITHIN_UNITS * by_chance:
+                return True
+        return False
+
+    def _others(self, name: str) -> list[np.ndarray]:
+        return [values for other, values in self._varied.items() if other != name]
 
     @cached_property
     def _varied(self) -> dict[str, np.ndarray]:

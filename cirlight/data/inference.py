@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cirlight.common import limits
 from cirlight.common.stats import needs_float64
-from cirlight.data import hints, labels
+from cirlight.data import dependence, hints, labels, suspects
 from cirlight.data.column_cells import is_readable, read_cells
 from cirlight.data.columns import ColumnReader
 from cirlight.data.kinds import column_of, time_column
@@ -24,15 +24,13 @@ from cirlight.data.schema import Column, Schema
 from cirlight.data.splitters import RowKeys
 from cirlight.errors import InputError, listed, note
 from cirlight.io import cells, dates
-from cirlight.io.table import Block
+from cirlight.io.table import UNNAMED_INDEX, Block
 
 # What pandas calls its index when it writes a CSV or a Parquet file.
 INDEX_NAMES = {"Unnamed: 0", "__index_level_0__"}
 # Text is like names or comments if it has this many cells, and more than this share come once.
 LEAST_FREE_TEXT_CELLS = 20
 FREE_TEXT_SHARE = 0.9
-# This many cells of an ignored column tell whether it holds dates.
-GUESSING_ROWS = 100
 # This many training rows tell whether the features need float64.
 PRECISION_ROWS = 100_000
 
@@ -50,6 +48,7 @@ class SchemaBuilder:
         self._block = block
         self._target = target
         self._roles = RoleColumns.of(roles, self._table, target.name)
+        self._y = reader.parse(block, target.name, target)
 
         self._columns: list[Column] = []
         # Each feature as float64; a category, which has no codes yet, as its label.
@@ -58,7 +57,7 @@ class SchemaBuilder:
             self._add_feature(name)
         self._duplicate_keys = self._find_duplicate_keys()
         if self._roles.unit is None and self._roles.time is None:
-            self._note_dependent_rows()
+            self._check_dependence()
 
     def row_keys(self, y: Tensor) -> RowKeys:
         """What the split may depend on, given the (n,) targets."""
@@ -88,12 +87,11 @@ class SchemaBuilder:
                 parsed = self._reader.parse(self._block, column.name, column)
             features.append(self._with_format(column, parsed.gather(rows)))
             values[position] = parsed.to_numpy()
-        unused = [column.name for column in features if column.kind == "unused"]
-        if unused:
-            note(f"Left out {listed(unused)}: empty, or text that hardly ever repeats.")
+            labels.warn_of_merged(column, read_cells(self._table, self._block, column.name))
 
-        y = self._reader.parse(self._block, self._target.name, self._target)
-        schema = self._schema(features, self._with_format(self._target, y.gather(rows)))
+        schema = self._schema(features, self._with_format(self._target, self._y.gather(rows)))
+        suspects.report_unused(schema, self._values)
+        suspects.warn_of_copies(schema, self._values, self._y)
         x = to_matrix(values, torch.float64)
         if _needs_float64(schema, x, training):
             return replace(schema, float64=True), x
@@ -168,18 +166,25 @@ class SchemaBuilder:
                 keys[name] = values.to_numpy()
         return keys
 
-    def _note_dependent_rows(self) -> None:
-        """Point out a column, even an ignored one, that looks like a time or a unit."""
-        ignored = {name: self._block.cells(name) for name in sorted(self._roles.ignored)}
-        ignored = {name: raw for name, raw in ignored.items() if is_readable(raw)}
-        columns = list(self._columns)
-        for name, raw in ignored.items():
-            columns.append(column_of(name, raw[:GUESSING_ROWS], quiet=True))
-        hints.note_time([column.name for column in columns if column.kind == "date"])
+    def _check_dependence(self) -> None:
+        """Point out a column, even one that is no feature, that looks like a time or a unit."""
+        outside = self._outside_columns()
+        days = {c.name: self._values[c.name].to_numpy() for c in self._columns if c.kind == "date"}
+        days |= dependence.days_among(outside)
+        dependence.check_dates(days, self._y.to_numpy(), self._duplicate_keys)
 
-        taken = (self._roles.group, self._roles.weight)
-        values = {name: values for name, values in self._values.items() if name not in taken}
-        hints.note_unit(values | ignored, self._duplicate_keys)
+        taken = (self._roles.group, self._roles.weight, UNNAMED_INDEX)
+        columns = self._values | outside
+        columns = {name: values for name, values in columns.items() if name not in taken}
+        dependence.check_units(columns, self._duplicate_keys, self._roles.categorical)
+
+    def _outside_columns(self) -> dict[str, pl.Series]:
+        """The cells of the columns that are left out, and of a pandas index."""
+        taken = {self._target.name, *self._values}
+        columns = {n: self._block.cells(n) for n in self._table.columns if n not in taken}
+        for name, level in self._table.index().items():
+            columns[name] = level.gather(self._block.lines - 1)
+        return {name: raw for name, raw in columns.items() if is_readable(raw)}
 
     def _with_categories(self, column: Column, rows: np.ndarray) -> Column:
         """The column with the categories of these rows.

@@ -79,11 +79,18 @@ def spelling_matters(raw: pl.Series) -> bool:
     return cells.to_category(spelt).drop_nulls().n_unique() < len(spelt)
 
 
-def warn_of_merged(name: str, raw: pl.Series) -> None:
-    """Warn if labels that were not declared are spelt in several ways."""
-    spelt = cells.to_spelling(raw.unique()).drop_nulls()
-    # Two spaces for one are no other spelling to the eye.
-    spelt = spelt.str.replace_all(r"\s+", " ").unique().sort()
+def warn_of_merged(column: Column, raw: pl.Series) -> None:
+    """Warn if a training table's labels, which were not declared, are fewer than they look."""
+    if column.declared or not cells.is_text(raw):
+        return
+    if column.kind in ("category", "unit"):
+        _warn_of_spellings(column.name, raw)
+    if column.kind == "category":
+        _warn_of_labels_as_missing(column.name, raw)
+
+
+def _warn_of_spellings(name: str, raw: pl.Series) -> None:
+    spelt = cells.tidy(cells.to_text(raw.unique())).drop_nulls().unique().sort()
     merged = _first_merged(spelt, cells.to_category(spelt))
     if merged:
         warn(
@@ -92,7 +99,7 @@ def warn_of_merged(name: str, raw: pl.Series) -> None:
         )
 
 
-def warn_of_labels_as_missing(name: str, raw: pl.Series) -> None:
+def _warn_of_labels_as_missing(name: str, raw: pl.Series) -> None:
     """Warn if a word such as None, which may be a label, is merged with other missing values."""
     distinct = raw.unique()
     keys = cells.to_key(distinct).filter(cells.to_category(distinct).is_null()).fill_null("")

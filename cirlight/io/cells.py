@@ -86,7 +86,7 @@ def clean(text: pl.Series) -> pl.Series:
     >>> clean(pl.Series([" Near  Bay ", "N/A", "１２"])).to_list()
     ['near bay', None, '12']
     """
-    text = _folded(text)
+    text = tidy(text).str.to_lowercase()
     missing = text.is_in(MISSING).fill_null(False)
     return text.set(missing, None)
 
@@ -203,7 +203,7 @@ def to_key(column: pl.Series) -> pl.Series:
     >>> to_key(pl.Series(["007", "None"])).to_list()
     ['7', 'none']
     """
-    return to_category(column).fill_null(_folded(to_text(column)))
+    return to_category(column).fill_null(tidy(to_text(column)).str.to_lowercase())
 
 
 def to_spelling(column: pl.Series) -> pl.Series:
@@ -217,8 +217,8 @@ def to_spelling(column: pl.Series) -> pl.Series:
     return to_text(column).str.strip_chars().replace("", None)
 
 
-def _folded(text: pl.Series) -> pl.Series:
-    """Cells in lower case, with single spaces and no padding."""
+def tidy(text: pl.Series) -> pl.Series:
+    """Cells without the differences that no eye sees: padding, odd spaces, forms of a letter."""
     if text.str.contains(_NOT_PLAIN_ASCII).any():
         text = text.str.normalize("NFKC").str.replace_all(_BLANKS, " ")
-    return text.str.strip_chars().str.to_lowercase()
+    return text.str.strip_chars()

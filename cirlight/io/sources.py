@@ -14,7 +14,7 @@ from cirlight.io.dialect import Dialect
 from cirlight.io.formats import FORMATS, arff, arrow, json_records
 from cirlight.io.formats.decoding import BYTE_ORDER_MARK, TextFile
 from cirlight.io.formats.delimited import Delimited
-from cirlight.io.formats.frames import to_frame
+from cirlight.io.formats.frames import index_of, to_frame
 from cirlight.io.formats.multifile import joined_table
 from cirlight.io.formats.text_rows import text_table
 from cirlight.io.formats.workbook import Sheet, is_workbook
@@ -71,6 +71,7 @@ def _open_in_memory(source: TableLike, dialect: Dialect, names: Collection[str])
         return frame.iter_slices(block_rows(frame.width))
 
     table = typed_table("the table", frame.columns, frames, len(frame), dialect, categorical)
+    table = replace(table, index=partial(index_of, source, frame.columns))
     return table if named else replace(table, named=False)
 
 

@@ -24,6 +24,8 @@ TableLike: TypeAlias = Any
 # A block has about this many cells, which bounds its memory, but never fewer than this many rows.
 BLOCK_CELLS = 2**20
 _LEAST_BLOCK_ROWS = 1024
+# The key of a level with no name, in `Table.index`.
+UNNAMED_INDEX = ""
 # A message shows this much of a cell.
 _SHOWN_CHARACTERS = 60
 
@@ -59,6 +61,7 @@ class Table:
         dialect: How it is written.
         unit: What `Block.lines` counts: "line", "row" or "record".
         categorical: The columns that the source declares to be categorical.
+        index: Reads the levels of a pandas index that are no columns, with a cell for each line.
     """
 
     name: str
@@ -69,6 +72,7 @@ class Table:
     dialect: Dialect
     unit: str = "row"
     categorical: Collection[str] = ()
+    index: Callable[[], dict[str, pl.Series]] = dict
 
     def whole(self) -> Block:
         """All rows at once."""

@@ -200,10 +200,24 @@ def test_copies_across_units_draw_a_warning():
         ("who", pl.col("patient"), True),
     ],
 )
-def test_a_column_that_looks_like_a_unit_is_pointed_out(name, label, ignored, notes):
+def test_a_column_that_looks_like_a_unit_is_pointed_out(name, label, ignored):
     frame = visits(80).with_columns(label.alias(name)).drop("patient")
-    sets(frame, ignore=[name] if ignored else [])
-    assert f"unit={name!r}" in notes.text
+    ignore = [name] if ignored else []
+    with pytest.warns(CirlightWarning, match=f"unit={name!r}"):
+        sets(frame, ignore=ignore)
+    sets(frame, ignore=ignore, unit=name)
+    sets(frame, ignore=ignore, categorical=name)
+
+
+def test_a_unit_that_the_network_cannot_know_is_only_noted(notes):
+    patient = np.arange(400) // 5
+    sets(noisy(400).with_columns(patient=patient), ignore="patient")
+    assert "unit='patient'" in notes.text
+
+
+def test_a_unit_in_the_index_is_pointed_out():
+    with pytest.warns(CirlightWarning, match="unit='patient'"):
+        sets(visits(80).to_pandas().set_index("patient"))
 
 
 def test_ordinary_columns_are_not_taken_for_units_or_identifiers(notes):

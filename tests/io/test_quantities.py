@@ -97,7 +97,7 @@ def test_a_target_may_be_a_duration_or_have_a_unit(notes):
 @pytest.mark.parametrize("frequency", ["M", "Q", "Y", "W", "W-WED", "D", "B", "h"])
 def test_periods_are_the_same_in_every_format(frequency):
     periods = pd.period_range("1990-03-05", periods=40, freq=frequency)
-    frame = pd.DataFrame({"v": periods, "price": np.arange(40) / 7})
+    frame = pd.DataFrame({"v": periods, "price": np.arange(40) % 7})
     frame.to_parquet("t.parquet")
     frame.to_feather("t.feather")
     days = (periods.start_time - pd.Timestamp(0)) / pd.Timedelta(days=1)
@@ -162,7 +162,7 @@ UNREADABLE = ("bytes", "list", "struct", "map", "interval", "calendar")
 @pytest.mark.parametrize("role", [None, "categorical", "unit", "ignore"])
 @pytest.mark.parametrize("kind", ODD)
 def test_any_type_is_read_or_refused_by_name(kind, role):
-    table = pa.table({"a": np.arange(60) / 3, "odd": ODD[kind], "price": np.arange(60) / 7})
+    table = pa.table({"a": np.arange(60) / 3, "odd": ODD[kind], "price": np.arange(60) % 7})
     sources = [table]
     if kind != "calendar":
         pq.write_table(table, "t.parquet")

@@ -18,7 +18,7 @@ from cirlight.common import limits
 from cirlight.conformal.inputs import as_tensor
 from cirlight.errors import InputError
 from cirlight.io.formats import arrow
-from cirlight.io.table import TableLike, distinct
+from cirlight.io.table import UNNAMED_INDEX, TableLike, distinct
 
 # One column of a `TableLike`: a list, a series, an array, a tensor, or one value for every row.
 ColumnLike: TypeAlias = Any
@@ -75,6 +75,22 @@ def to_frame(source: TableLike, wanted: Collection[str]) -> Frame:
     if hasattr(source, "to_pandas") and not isinstance(source, pl.Series):
         return to_frame(source.to_pandas(), wanted)
     return _from_array(source)
+
+
+def index_of(source: TableLike, columns: Collection[str]) -> dict[str, pl.Series]:
+    """The levels of a pandas index that are not among `columns`, but for unnamed row numbers."""
+    if not _is_pandas(source, ndim=2) or hasattr(type(source), "compute"):
+        return {}
+    levels = {}
+    for position, name in enumerate(source.index.names):
+        level = source.index.get_level_values(position)
+        if hasattr(level, "to_timestamp"):  # periods
+            level = level.to_timestamp()
+        if name is None and level.dtype.kind not in _NUMBER_KINDS:
+            levels[UNNAMED_INDEX] = _to_series(level)
+        elif name is not None and str(name) not in columns:
+            levels[str(name)] = _to_series(level)
+    return levels
 
 
 def from_values(values: Sequence[Any]) -> pl.Series:
