@@ -1,5 +1,7 @@
 """From a table's columns to float64 values, each read as its kind says."""
 
+from dataclasses import replace
+
 import polars as pl
 
 from cirlight.data import hashing
@@ -51,13 +53,16 @@ class ColumnReader:
         self._rows_without_unit += hashes.null_count()
         return hashes.fill_null(-numbers)
 
-    def require_times(self, block: Block, name: str, times: pl.Series) -> None:
+    def times(self, block: Block, name: str, column: Column) -> pl.Series:
+        """`parse` for the time column, whose zone every model knows, and which has no gaps."""
+        times = self.parse(block, name, replace(column, zone_is_known=True))
         row = first_true(~times.is_finite().fill_null(False))
         if row is not None:
             raise InputError(
                 f"{self.table.locate(block, name, row)} is no time, and each row needs one. "
                 "Fill it in, or drop the row."
             )
+        return times
 
     def require_weights(
         self, block: Block, name: str, weights: pl.Series, may_be_missing: bool

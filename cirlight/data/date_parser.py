@@ -4,7 +4,7 @@ import polars as pl
 
 from cirlight.data.column_cells import advice_on_strays, first_true, first_unparsed
 from cirlight.data.schema import Column
-from cirlight.errors import InputError, listed, note
+from cirlight.errors import InputError, listed, note, warn
 from cirlight.io import cells, dates
 from cirlight.io.table import Block, Table
 
@@ -23,11 +23,16 @@ class DateParser:
         self.day_first: dict[str, bool] = {}
         self._table = table
         self._with_serial_dates: set[str] = set()
+        self._zones = _ZoneWatch(table.name)
 
     def parse(self, block: Block, name: str, column: Column, raw: pl.Series) -> pl.Series:
         """The `raw` cells of the table's column `name` as float64 days, with null if missing."""
         if raw.dtype in (pl.Date, pl.Datetime):
-            return dates.from_temporal(raw)
+            days = dates.from_temporal(raw)
+            if dates.zone_of(raw):
+                self._zones.add_zoned(name, column)
+                return days
+            return self._zones.placed(name, column, days)
         text = cells.clean(cells.to_text(raw))
         day_first = self._known_order(name, text)
         days = dates.to_days(text, day_first is not False)
@@ -43,10 +48,18 @@ class DateParser:
         row = first_unparsed(text, days)
         if row is not None:
             raise self._not_a_date(block, name, text, row, day_first)
-        return days
+
+        has_zone = dates.has_zone(text)
+        if has_zone.any():
+            self._zones.add_zoned(name, column)
+        is_local = (~has_zone & ~dates.is_epoch(text)).fill_null(False)
+        if not is_local.any():
+            return days
+        return self._zones.placed(name, column, days).zip_with(is_local, days)
 
     def finish(self) -> None:
-        """Say, once for the whole table, where numbers were read as a spreadsheet's dates."""
+        """Say, once for the whole table, where zones were mixed or numbers were dates."""
+        self._zones.finish()
         if self._with_serial_dates:
             note(f"Read the numbers in {listed(sorted(self._with_serial_dates))} as serial dates.")
         self._with_serial_dates.clear()
@@ -91,6 +104,49 @@ class DateParser:
         if not _has_digit(text.slice(row, 1)).any():
             advice = advice_on_strays(self._table, name, _has_digit)
         return InputError(f"{self._table.locate(block, name, row)} is not a date{order}. {advice}")
+
+
+class _ZoneWatch:
+    """Which columns of a table have times with a zone, and which have times without."""
+
+    def __init__(self, table_name: str) -> None:
+        self._table_name = table_name
+        self._zoned: dict[str, Column] = {}
+        self._local: dict[str, Column] = {}
+
+    def add_zoned(self, name: str, column: Column) -> None:
+        self._zoned[name] = column
+
+    def placed(self, name: str, column: Column, days: pl.Series) -> pl.Series:
+        """Times without a zone, taken to be in that of the training rows."""
+        self._local[name] = column
+        return dates.from_wall_clock(days, column.zone) if column.zone else days
+
+    def finish(self) -> None:
+        for name, column in (self._zoned | self._local).items():
+            problem = self._problem(name, column)
+            if problem:
+                warn(f"{self._table_name}: the column {name!r} has {problem}")
+        self._zoned.clear()
+        self._local.clear()
+
+    def _problem(self, name: str, column: Column) -> str | None:
+        if name in self._zoned and name in self._local:
+            return (
+                "times with a zone and times without, which are taken to be in "
+                f"{column.zone or 'UTC'}. Give all of them a zone, or none."
+            )
+        if name in self._local and column.zone:
+            return (
+                "times without a zone, and the training rows had one. They are taken to be in "
+                f"{column.zone}, and if they are not, the intervals are wrong. Give them a zone."
+            )
+        if name in self._zoned and column.zone_is_known and not column.zone:
+            return (
+                "times with a zone, and the training rows had none. Unless those were in UTC, the "
+                "intervals are wrong. Give the times as the training rows did, without a zone."
+            )
+        return None
 
 
 def _order_in_use(block: Block) -> bool | None:

@@ -23,7 +23,7 @@ from cirlight.data.roles import RoleColumns, Roles
 from cirlight.data.schema import Column, Schema
 from cirlight.data.splitters import RowKeys
 from cirlight.errors import InputError, listed, note
-from cirlight.io import cells, dates
+from cirlight.io import cells
 from cirlight.io.table import UNNAMED_INDEX, Block
 
 # What pandas calls its index when it writes a CSV or a Parquet file.
@@ -111,15 +111,14 @@ class SchemaBuilder:
         column = self._column(name, raw)
         if column.kind == "category":
             values = cells.to_spelling(raw) if column.declared else cells.to_category(raw)
+        elif name == self._roles.time:
+            values = self._reader.times(self._block, name, column)
         else:
             values = self._reader.parse(self._block, name, column)
 
         if name == self._roles.weight:
             self._reader.require_weights(self._block, name, values, may_be_missing=False)
-        elif name == self._roles.time:
-            self._reader.require_times(self._block, name, values)
-            column = replace(column, zone=dates.zone_of(self._block.cells(name)))
-        elif column.kind == "number" and not column.suffix and values.is_in([0.0, 1.0]).all():
+        elif name != self._roles.time and _holds_zeros_and_ones(column, values):
             column = replace(column, kind="boolean" if values.count() else "unused")
         self._columns.append(column)
         self._values[name] = values
@@ -244,6 +243,10 @@ def _needs_float64(schema: Schema, x: Tensor, training: Tensor) -> bool:
         return True
     sample = x[training[:PRECISION_ROWS]]
     return any(needs_float64(column) for column in sample.T[schema.inputs])
+
+
+def _holds_zeros_and_ones(column: Column, values: pl.Series) -> bool:
+    return column.kind == "number" and not column.suffix and values.is_in([0.0, 1.0]).all()
 
 
 def _is_free_text(text: pl.Series) -> bool:

@@ -56,10 +56,10 @@ def column_of(name: str, raw: pl.Series, quiet: bool = False) -> Column:
     Unless `quiet`, it warns of text that is nearly numbers or dates.
     """
     if raw.dtype in (pl.Date, pl.Datetime):
-        return Column(name, "date")
+        return _date_column(name, raw)
     if raw.dtype in (pl.Duration, pl.Time):
         return Column(name, "duration")
-    if raw.dtype not in (pl.String, pl.Categorical, pl.Enum):
+    if not cells.is_text(raw):
         return Column(name, "number")
     raw = raw.cast(pl.String)
     if plain_numbers(raw) is not None:
@@ -74,6 +74,8 @@ def column_of(name: str, raw: pl.Series, quiet: bool = False) -> Column:
         if _are_booleans(words):
             return Column(name, "boolean")
     best = max(_readings(name, spellings, tally["count"]), key=lambda reading: reading.share)
+    if best.share and best.column.kind == "date":
+        return _date_column(name, raw)
     if best.share:
         return best.column
     if not quiet:
@@ -85,13 +87,17 @@ def time_column(name: str, raw: pl.Series) -> Column:
     """The column that orders the rows. There, 20240131 and 202401 are dates."""
     column = column_of(name, raw, quiet=True)
     if column.kind == "number" and dates.is_date(cells.to_category(raw.unique())).all():
-        return Column(name, "date")
+        return _date_column(name, raw)
     if column.kind not in ("date", "number", "duration"):
         raise InputError(
             f"The time {name!r} must hold dates or numbers, and holds text such as "
             f"{str(raw.drop_nulls()[0])[:40]!r}. Write dates as 2024-01-31."
         )
     return column
+
+
+def _date_column(name: str, raw: pl.Series) -> Column:
+    return Column(name, "date", zone=dates.zone_of(raw), zone_is_known=True)
 
 
 def _are_booleans(words: set[str]) -> bool:

@@ -135,9 +135,9 @@ class Reader:
         raw = block.frame.get_column(name)
         if self._needs_no_parsing(raw, column):
             return raw
-        values = self._columns.parse(block, name, column)
         if column is self._time:
-            self._columns.require_times(block, name, values)
+            return self._columns.times(block, name, column)
+        values = self._columns.parse(block, name, column)
         if column.kind == "weight":
             self._columns.require_weights(block, name, values, may_be_missing=not self._labelled)
         return values

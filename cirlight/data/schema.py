@@ -41,8 +41,10 @@ class Column:
         day_first: The order of day and month, if its dates could have had either.
         suffix: The unit of measurement that followed its numbers.
         minutes_first: Whether its duration 01:30 has minutes and seconds.
+        zone: The time zone of its dates, if they had one.
         declared: Whether its labels were declared, so that two spellings are two labels.
-        zone: For the time column, its time zone, if it had one.
+        zone_is_known: Whether an empty `zone` means none. An older model knows that only of its
+            time column.
     """
 
     name: str
@@ -55,6 +57,7 @@ class Column:
     minutes_first: bool = False
     zone: str = ""
     declared: bool = False
+    zone_is_known: bool = False
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS + COMPUTED or len(self.categories) > limits.CATEGORIES:

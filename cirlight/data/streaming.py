@@ -186,10 +186,8 @@ class _Passes:
         for block, y in self._labelled_blocks("Splitting"):
             target_blocks.append(y)
             if key_column is not None:
-                values = self._columns.parse(block, key_column.name, key_column)
-                if key_column.kind != "unit":
-                    self._columns.require_times(block, key_column.name, values)
-                key_blocks.append(values.to_numpy())
+                read = self._columns.parse if key_column.kind == "unit" else self._columns.times
+                key_blocks.append(read(block, key_column.name, key_column).to_numpy())
 
         y = torch.cat(target_blocks)
         if ends_in_total(y):

@@ -2,6 +2,8 @@
 
 import polars as pl
 
+from cirlight.io import cells
+
 SECONDS_PER_DAY = 86_400
 _MILLISECONDS_PER_DAY = 1000 * SECONDS_PER_DAY
 _MICROSECONDS_PER_DAY = 1_000_000 * SECONDS_PER_DAY
@@ -49,7 +51,9 @@ _UNAMBIGUOUS = [
     _whole_cell(rf"{_MONTH_NAME}[- ]{_FULL_YEAR}{_NO_DAY}"),  # jan 2024
 ]
 _DOTTED_DATE = r"^\d\d?\. ?\d\d?\."  # the start of 03.01.2024
-_ENDS_IN_ZONE = r"(?i)\d:\d\d\S* ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$"  # 13:30:00Z, 15:30 +02:00
+# 13:30:00z, 3:30 pm +02:00, 20240103t1330z
+_END_OF_TIME = rf"(?:\d:\d\d(?:[.,]\d+)?|\d[t ]\d{{4,6}}){_AM_PM}"
+_ENDS_IN_ZONE = rf"{_END_OF_TIME} ?(?:z|utc|gmt|(?:z|utc|gmt)?{_OFFSET})$"
 
 _SPREADSHEET_SERIAL = r"^([1-9]\d{4}(?:[.,]\d+)?)$"  # 45294.5, in days
 _EPOCH_MILLISECONDS = r"^(\d{12,13})(?:\.0)?$"  # 1704240000000
@@ -136,21 +140,52 @@ def from_temporal(column: pl.Series) -> pl.Series:
     return whole_days + seconds / SECONDS_PER_DAY
 
 
+def has_zone(text: pl.Series) -> pl.Series:
+    """Whether each clean cell ends in a zone or an offset; null if missing."""
+    return text.str.contains(_ENDS_IN_ZONE)
+
+
+def is_epoch(text: pl.Series) -> pl.Series:
+    """Whether each clean cell counts milliseconds. pandas writes times so, with a zone or not."""
+    return text.str.contains(_EPOCH_MILLISECONDS)
+
+
 def zone_of(column: pl.Series) -> str:
     """The zone of a column of times: that of its type, UTC if its text gives offsets, or "".
 
     >>> zone_of(pl.Series(["2024-01-03 15:30+02:00"])), zone_of(pl.Series(["2024-01-03 15:30"]))
     ('UTC', '')
     """
-    if column.dtype == pl.String:
-        return "UTC" if column.str.contains(_ENDS_IN_ZONE).any() else ""
-    return getattr(column.dtype, "time_zone", None) or ""
+    if not cells.is_text(column):
+        return getattr(column.dtype, "time_zone", None) or ""
+    return "UTC" if has_zone(cells.clean(cells.to_text(column))).any() else ""
+
+
+def from_wall_clock(days: pl.Series, zone: str) -> pl.Series:
+    """From the days that a clock in this zone shows, to those in UTC.
+
+    A time that comes twice is the earlier one, and one that is skipped is an hour later.
+
+    >>> from_wall_clock(pl.Series([0.875, None]), "Asia/Tokyo").to_list()
+    [0.5, None]
+    """
+
+    def placed(times: pl.Series) -> pl.Series:
+        return times.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+
+    times = _to_temporal(days)
+    return from_temporal(placed(times).fill_null(placed(times.dt.offset_by("1h"))))
 
 
 def hour_of_day(hour: pl.Expr, is_pm: pl.Expr) -> pl.Expr:
     """The hour on a 24-hour clock. `is_pm` is null where a cell says neither am nor pm."""
     since_midnight = hour % 12 + pl.when(is_pm).then(12).otherwise(0)
     return pl.when(is_pm.is_null()).then(hour).otherwise(since_midnight)
+
+
+def _to_temporal(days: pl.Series) -> pl.Series:
+    """Days as times with no zone, to the millisecond."""
+    return (days * _MILLISECONDS_PER_DAY).round().cast(pl.Int64).cast(pl.Datetime("ms"))
 
 
 def _period_starts(text: pl.Series) -> pl.Series:
