@@ -7,7 +7,7 @@ import polars as pl
 from cirlight.data.number_parser import plain_numbers
 from cirlight.data.schema import Column
 from cirlight.errors import InputError, warn
-from cirlight.io import cells, dates, quantities
+from cirlight.io import amounts, cells, dates, quantities
 
 # A column is of a kind if this share of its cells are. The others are reported when it is parsed.
 MOST_CELLS = 0.9
@@ -73,7 +73,8 @@ def column_of(name: str, raw: pl.Series, quiet: bool = False) -> Column:
             return Column(name, "number")
         if _are_booleans(words):
             return Column(name, "boolean")
-    best = max(_readings(name, spellings, tally["count"]), key=lambda reading: reading.share)
+    readings = _readings(name, spellings, tally["count"], amounts.shows_amounts(raw.unique()))
+    best = max(readings, key=lambda reading: reading.share)
     if best.share and best.column.kind == "date":
         return _date_column(name, raw)
     if best.share:
@@ -108,13 +109,18 @@ def _are_booleans(words: set[str]) -> bool:
     return not letters or any(pair <= letters for pair in cells.LETTERS)
 
 
-def _readings(name: str, spellings: pl.Series, counts: pl.Series) -> list[Reading]:
+def _readings(
+    name: str, spellings: pl.Series, counts: pl.Series, has_amounts: bool
+) -> list[Reading]:
     """The ways to read distinct `spellings` that come `counts` times. The first wins a tie."""
     is_number = cells.is_number(spellings)
     readings = [
         Reading(Column(name, "number"), _share(is_number, counts)),
         Reading(Column(name, "date"), _share(dates.is_date(spellings), counts)),
     ]
+    if has_amounts:
+        is_amount = cells.is_number(amounts.split_scale(spellings, with_letters=True).text)
+        readings.append(Reading(Column(name, "number", amounts=True), _share(is_amount, counts)))
 
     _, suffixes = quantities.split_suffix(spellings)
     suffix = min(suffixes.drop_nulls().mode(), default="")

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 import polars as pl
@@ -9,7 +10,7 @@ import polars as pl
 from cirlight.data.column_cells import advice_on_strays, first_unparsed
 from cirlight.data.schema import Column
 from cirlight.errors import InputError, counted, note, warn
-from cirlight.io import cells, quantities
+from cirlight.io import amounts, cells, quantities
 from cirlight.io.table import Block, Table
 
 # "1.234" and "1,234" are each a different number in another country.
@@ -95,7 +96,11 @@ class NumberParser:
             self.with_percent.add(name)
         if column.suffix:
             text = self._without_suffix(name, column.suffix, text)
-        bare = cells.without_symbols(text)
+        scaled = amounts.split_scale(text, column.amounts)
+        bare = cells.without_symbols(scaled.text)
+        if scaled.word.count():
+            mark = mark or self._mark_of_amounts(block, name, column, bare)
+            bare = bare + scaled.exponent
         mark = mark or self._decimal_mark(block, name, column, bare)
         numbers = cells.to_number(bare, mark)
 
@@ -103,7 +108,7 @@ class NumberParser:
         if row is None:
             return numbers
         where = self._table.locate(block, name, row)
-        if cells.is_number(text.slice(row, 1)).all():
+        if cells.is_number(scaled.text.slice(row, 1)).all():
             raise InputError(
                 f"{where} is not a number with the decimal mark {mark!r}. Write the whole "
                 "column one way, or set --data.decimal."
@@ -116,7 +121,8 @@ class NumberParser:
         words = list(cells.BOOLEANS) if column.kind == "boolean" else []
 
         def is_valid(text: pl.Series) -> pl.Series:
-            return cells.is_number(text) | text.is_in(words)
+            unscaled = amounts.split_scale(text, column.amounts).text
+            return cells.is_number(unscaled) | text.is_in(words)
 
         advice = advice_on_strays(self._table, name, is_valid)
         if name == self._target:
@@ -157,6 +163,11 @@ class NumberParser:
             mark = self._mark_from_context(block, name, column, bare, is_ambiguous)
         self._decimal_marks[name] = mark
         return mark
+
+    def _mark_of_amounts(self, block: Block, name: str, column: Column, bare: pl.Series) -> str:
+        """The sizes of amounts say nothing of their mark: $850K may stand beside $1.200M."""
+        with_marks = bare.set(~bare.str.contains("[.,]").fill_null(True), None)
+        return self._decimal_mark(block, name, replace(column, sizes=[]), with_marks)
 
     def _mark_from_context(
         self, block: Block, name: str, column: Column, bare: pl.Series, is_ambiguous: pl.Series

@@ -45,6 +45,7 @@ class Column:
         declared: Whether its labels were declared, so that two spellings are two labels.
         zone_is_known: Whether an empty `zone` means none. An older model knows that only of its
             time column.
+        amounts: Whether a K, M or B after its numbers means thousands, millions or billions.
     """
 
     name: str
@@ -58,6 +59,7 @@ class Column:
     zone: str = ""
     declared: bool = False
     zone_is_known: bool = False
+    amounts: bool = False
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS + COMPUTED or len(self.categories) > limits.CATEGORIES:

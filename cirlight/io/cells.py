@@ -36,7 +36,8 @@ _IGNORED_IN_NAMES = re.compile(r"[\s_\ufeff]+")  # \ufeff is a byte order mark
 
 _CURRENCY_SIGN = r"(?:r|us|a|c|nz|hk)?\p{Sc}"  # €, $, us$
 _CURRENCY_CODE = r"usd|eur|gbp|chf|jpy|cad|aud|sek|nok|dkk|pln|kr\.?|zł|kč"
-_SYMBOL = rf"(?:{_CURRENCY_SIGN}|{_CURRENCY_CODE}|%)"
+CURRENCY = rf"(?:{_CURRENCY_SIGN}|{_CURRENCY_CODE})"
+_SYMBOL = rf"(?:{CURRENCY}|%)"
 _NOT_BARE = r"[^-0-9.,]|\d-"
 _LEADING_SYMBOL = rf"^([(+-]?) ?{_SYMBOL} ?"  # the "-$" of -$3.5
 _TRAILING_SYMBOL = rf" ?{_SYMBOL}(\)?)$"  # the " €)" of (3,5 €)
