@@ -33,7 +33,9 @@ class DateParser:
                 self._zones.add_zoned(name, column)
                 return days
             return self._zones.placed(name, column, days)
-        text = cells.clean(cells.to_text(raw))
+        text = dates.with_octobers(cells.clean(cells.to_text(raw)))
+        if column.numbered_weeks:
+            text = dates.with_numbered_weeks(text)
         day_first = self._known_order(name, text)
         days = dates.to_days(text, day_first is not False)
         if day_first is None:

@@ -1,5 +1,6 @@
 """The kind of a column: a fact about the whole file, the same for every order of its rows."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import polars as pl
@@ -85,10 +86,14 @@ def column_of(name: str, raw: pl.Series, quiet: bool = False) -> Column:
 
 
 def time_column(name: str, raw: pl.Series) -> Column:
-    """The column that orders the rows. There, 20240131 and 202401 are dates."""
+    """The column that orders the rows. There, 20240131, 202401 and the week 202452 are dates."""
     column = column_of(name, raw, quiet=True)
-    if column.kind == "number" and dates.is_date(cells.to_category(raw.unique())).all():
-        return _date_column(name, raw)
+    if column.kind == "number":
+        numbers = cells.to_category(raw.unique())
+        if dates.are_periods(numbers):
+            return _date_column(name, raw)
+        if dates.are_periods(dates.with_numbered_weeks(numbers)):
+            return replace(_date_column(name, raw), numbered_weeks=True)
     if column.kind not in ("date", "number", "duration"):
         raise InputError(
             f"The time {name!r} must hold dates or numbers, and holds text such as "
@@ -114,10 +119,9 @@ def _readings(
 ) -> list[Reading]:
     """The ways to read distinct `spellings` that come `counts` times. The first wins a tie."""
     is_number = cells.is_number(spellings)
-    readings = [
-        Reading(Column(name, "number"), _share(is_number, counts)),
-        Reading(Column(name, "date"), _share(dates.is_date(spellings), counts)),
-    ]
+    readings = [Reading(Column(name, "number"), _share(is_number, counts))]
+    if not dates.may_lack_a_year(spellings):
+        readings.append(Reading(Column(name, "date"), _share(dates.is_date(spellings), counts)))
     if has_amounts:
         is_amount = cells.is_number(amounts.split_scale(spellings, with_letters=True).text)
         readings.append(Reading(Column(name, "number", amounts=True), _share(is_amount, counts)))

@@ -46,6 +46,7 @@ class Column:
         zone_is_known: Whether an empty `zone` means none. An older model knows that only of its
             time column.
         amounts: Whether a K, M or B after its numbers means thousands, millions or billions.
+        numbered_weeks: For the time column, whether 202305 is a week, and not a month.
     """
 
     name: str
@@ -60,6 +61,7 @@ class Column:
     declared: bool = False
     zone_is_known: bool = False
     amounts: bool = False
+    numbered_weeks: bool = False
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS + COMPUTED or len(self.categories) > limits.CATEGORIES:

@@ -22,7 +22,7 @@ from cirlight.data.column_cells import read_cells
 from cirlight.data.columns import ColumnReader
 from cirlight.data.fingerprint import Fingerprint, row_hashes
 from cirlight.data.inference import SchemaBuilder
-from cirlight.data.kinds import time_column
+from cirlight.data.kinds import column_of, time_column
 from cirlight.data.labelled import Rows, concatenate, ends_in_total
 from cirlight.data.reader import Reader
 from cirlight.data.roles import Roles
@@ -221,7 +221,11 @@ def _key_column_of_roles(table: Table, first: Block, roles: Roles) -> Column | N
     """The column that decides the split, if any does: the time, or else the unit."""
     if roles.time is not None:
         name = table.require(roles.time, "--data.time")
-        return time_column(name, read_cells(table, first, name))
+        raw = read_cells(table, first, name)
+        # One block cannot tell whether numbers are weeks or months, and their order is the same.
+        if column_of(name, raw, quiet=True) == Column(name, "number"):
+            return Column(name, "number")
+        return time_column(name, raw)
     if roles.unit is not None:
         return _unit_column(table, table.require(roles.unit, "--data.unit"), roles)
     return None

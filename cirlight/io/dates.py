@@ -11,6 +11,9 @@ _MICROSECONDS_PER_DAY = 1_000_000 * SECONDS_PER_DAY
 _SERIAL_OF_1970 = 25_569
 # As in POSIX, the years 00 to 68 are 2000 to 2068, and 69 to 99 are 1969 to 1999.
 _CENTURY_PIVOT = 69
+# Days that run through a month include one of each of these. Years of two digits seldom do.
+_FIRST_DAYS = range(1, 8)
+_LAST_DAYS = range(28, 32)
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH_NUMBERS = {name: str(number) for number, name in enumerate(_MONTHS, 1)}
@@ -29,6 +32,10 @@ _FULL_YEAR = r"(?<year>\d{4})"
 _RECENT_YEAR = r"(?<year>(?:19|20)\d\d)"  # where any other run of digits could pass for a date
 _MONTH = r"(?<month>\d\d?)"
 _MONTH_NAME = rf"(?<month>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"  # jan, sept., january
+# Beside a bare number, any other word that starts like a month would pass: "deck-12".
+_MONTH_ENDINGS = "uary|ruary|ch|il|e|y|ust|t|tember|ober|ember"
+_STRICT_MONTH_NAME = rf"(?<month>{'|'.join(_MONTHS)})(?:{_MONTH_ENDINGS})?\.?"
+_TWO_DIGIT_MONTH = r"(?<month>0[1-9]|1[0-2])"
 _DAY = r"(?<day>\d\d?)"
 _ORDINAL_DAY = rf"{_DAY}(?:st|nd|rd|th)?"
 _NO_DAY = r"(?<day>)"  # every pattern must have the same groups
@@ -42,13 +49,20 @@ def _whole_cell(date: str) -> str:
 
 # 03/01/2024. Its groups are named as if the day came first.
 _AMBIGUOUS = _whole_cell(rf"{_DAY}[-/.] ?{_MONTH}[-/.] ?{_YEAR}")
+_MONTH_AND_SHORT_YEAR = _whole_cell(
+    rf"{_STRICT_MONTH_NAME}(?:-| ?')(?<year>\d\d){_NO_DAY}"
+)  # jan-24
 _UNAMBIGUOUS = [
     _whole_cell(rf"{_FULL_YEAR}[-/.]{_MONTH}[-/.]{_DAY}"),  # 2024-01-03
     _whole_cell(rf"{_RECENT_YEAR}(?<month>\d\d)(?<day>\d\d)"),  # 20240103
-    _whole_cell(rf"{_RECENT_YEAR}[-/]?(?<month>0[1-9]|1[0-2]){_NO_DAY}"),  # 2024-01
+    _whole_cell(rf"{_RECENT_YEAR}[-/:.]?{_TWO_DIGIT_MONTH}{_NO_DAY}"),  # 2024-01
     _whole_cell(rf"{_WEEKDAY}{_ORDINAL_DAY}\.?[- /]?{_MONTH_NAME},?[- /]?{_YEAR}"),  # 3 jan 24
     _whole_cell(rf"{_WEEKDAY}{_MONTH_NAME} {_ORDINAL_DAY},? {_YEAR}"),  # wed, jan 3rd, 2024
     _whole_cell(rf"{_MONTH_NAME}[- ]{_FULL_YEAR}{_NO_DAY}"),  # jan 2024
+    _whole_cell(rf"{_MONTH}[-/]{_RECENT_YEAR}{_NO_DAY}"),  # 1/2024
+    _whole_cell(rf"{_RECENT_YEAR}[- ]?m{_MONTH}{_NO_DAY}"),  # 2024m01
+    _whole_cell(rf"{_RECENT_YEAR}[- ]{_STRICT_MONTH_NAME}{_NO_DAY}"),  # 2024 jan
+    _MONTH_AND_SHORT_YEAR,
 ]
 _DOTTED_DATE = r"^\d\d?\. ?\d\d?\."  # the start of 03.01.2024
 # 13:30:00z, 3:30 pm +02:00, 20240103t1330z
@@ -61,10 +75,12 @@ _EPOCH_MILLISECONDS = r"^(\d{12,13})(?:\.0)?$"  # 1704240000000
 _DATE_RANGE = r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$"  # 2024-01-29/2024-02-04, a week in pandas
 _QUARTER_THEN_YEAR = r"^q([1-4])[-/ ]?(\d{4})$"  # q1 2024
 _ISO_WEEK = r"^(\d{4})-?w(\d\d)$"  # 2024-w05
+_NUMBERED_WEEK = r"^((?:19|20)\d\d)(\d\d)(?:\.0)?$"  # 202405
+_OCTOBER_AS_NUMBER = r"^(\d{4}\.1)$"  # what a float makes of 2024.10
 _FIRST_MONTH_OF_QUARTER = {1: 1, 2: 4, 3: 7, 4: 10}
 
 # Cheap tests, which spare most columns the patterns above.
-_COULD_BE_DATE = r"\d[-/. a-z].*\d|[a-z].*\d{4}|\d{6}"
+_COULD_BE_DATE = r"\d[-/. a-z].*\d|[a-z].*\d{4}|\d{6}|\d{4}[-: ]|[a-z].{0,2}[-']\d\d"
 _COULD_BE_PERIOD = r"[qw]\d|\d/\d{4}-"
 
 
@@ -79,6 +95,40 @@ def is_date(text: pl.Series) -> pl.Series:
     with_day_first = to_days(text, day_first=True).is_not_null()
     with_month_first = to_days(text, day_first=False).is_not_null()
     return (with_day_first | with_month_first).set(text.is_null(), None)
+
+
+def may_lack_a_year(text: pl.Series) -> bool:
+    """Whether clean cells such as jan-12 could be days of a month, and not months of a year.
+
+    >>> columns = (["dec-12", "jan-13"], ["jan-12", "jan-13"], ["jan-31", "feb-01"])
+    >>> [may_lack_a_year(pl.Series(column)) for column in columns]
+    [False, True, True]
+    """
+    parts = text.str.extract_groups(_MONTH_AND_SHORT_YEAR).struct.unnest()
+    numbers = parts["year"].drop_nulls().cast(pl.Int32)
+    if len(numbers) == 0 or not numbers.is_between(1, _LAST_DAYS.stop - 1).all():
+        return False
+    spans_a_month = numbers.is_in(_FIRST_DAYS).any() and numbers.is_in(_LAST_DAYS).any()
+    return spans_a_month or parts["month"].drop_nulls().n_unique() == 1
+
+
+def are_periods(numbers: pl.Series) -> bool:
+    """Whether numbers, as clean cells, are all dates such as 20240131, 202401 or 2024.01.
+
+    >>> [are_periods(pl.Series(["2024.1", other])) for other in ("2024.09", "2024.2", "2025.1")]
+    [True, False, False]
+    """
+    return is_date(with_octobers(numbers)).all() and is_date(numbers).any()
+
+
+def with_octobers(text: pl.Series) -> pl.Series:
+    """Clean cells with 2024.10 in place of 2024.1."""
+    return text.str.replace(_OCTOBER_AS_NUMBER, "${1}0")
+
+
+def with_numbered_weeks(text: pl.Series) -> pl.Series:
+    """Clean cells with the ISO week 2024-w05 in place of 202405."""
+    return text.str.replace(_NUMBERED_WEEK, "${1}-w${2}")
 
 
 def shows_day_first(text: pl.Series) -> bool | None:
