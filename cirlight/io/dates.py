@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from cirlight.io import cells
+from cirlight.io import cells, zones
 
 SECONDS_PER_DAY = 86_400
 _MILLISECONDS_PER_DAY = 1000 * SECONDS_PER_DAY
@@ -201,14 +201,27 @@ def is_epoch(text: pl.Series) -> pl.Series:
 
 
 def zone_of(column: pl.Series) -> str:
-    """The zone of a column of times: that of its type, UTC if its text gives offsets, or "".
+    """The zone of a column of times: that of its type or of its text's offsets, or "".
+
+    Offsets that change are those of a zone with daylight saving, if one has them all. Any others
+    count as UTC.
 
     >>> zone_of(pl.Series(["2024-01-03 15:30+02:00"])), zone_of(pl.Series(["2024-01-03 15:30"]))
     ('UTC', '')
+    >>> zone_of(pl.Series(["2024-01-03 15:30-05:00", "2024-07-03 15:30-04:00"]))
+    'America/New_York'
     """
     if not cells.is_text(column):
         return getattr(column.dtype, "time_zone", None) or ""
-    return "UTC" if has_zone(cells.clean(cells.to_text(column))).any() else ""
+    text = cells.clean(cells.to_text(column))
+    text = text.filter(has_zone(text))
+    if len(text) == 0:
+        return ""
+    minutes = text.str.extract_groups(_ENDS_IN_ZONE).struct.unnest().select(_offset()).to_series()
+    if minutes.n_unique() == 1:
+        return "UTC"
+    days = to_days(text, day_first=shows_day_first(text) is not False)
+    return zones.zone_with_offsets(_to_temporal(days), minutes) or "UTC"
 
 
 def from_wall_clock(days: pl.Series, zone: str) -> pl.Series:
@@ -258,14 +271,18 @@ def _period_starts(text: pl.Series) -> pl.Series:
 def _days() -> pl.Expr:
     """Days since 1970 in UTC, from a frame that has a column for each group of a date's pattern."""
     hour = hour_of_day(_number("hour"), pl.col("am_pm") == "pm")
-    offset_sign = pl.when(offset_sign="-").then(-1).otherwise(1)
-    offset = (60 * _number("offset_hours") + _number("offset_minutes")) * offset_sign
-    minutes = 60 * hour + _number("minute", "compact_minute") - offset
+    minutes = 60 * hour + _number("minute", "compact_minute") - _offset()
     seconds = 60 * minutes + _number("second", "compact_second")
     # An offset can move a time into the day before or after.
     whole_days = _calendar_day() + seconds // SECONDS_PER_DAY
     fraction = seconds % SECONDS_PER_DAY / SECONDS_PER_DAY
     return pl.when(hour <= 24).then(whole_days + fraction)
+
+
+def _offset() -> pl.Expr:
+    """The groups of an offset as minutes ahead of UTC, or 0."""
+    sign = pl.when(offset_sign="-").then(-1).otherwise(1)
+    return (60 * _number("offset_hours") + _number("offset_minutes")) * sign
 
 
 def _calendar_day() -> pl.Expr:

@@ -60,3 +60,14 @@ def test_an_older_model_knows_only_the_zone_of_its_time():
 )
 def test_a_zone_is_seen_in_any_spelling(cell, zone):
     assert dates.zone_of(pl.Series([cell])) == zone
+
+
+@pytest.mark.parametrize("zone", ["Europe/Madrid", "Europe/Lisbon", "Australia/Lord_Howe"])
+def test_offsets_that_change_keep_the_wall_clock(zone):
+    times = pd.date_range("2023-02-01", periods=60, freq="97h", tz=zone)
+    found = schema_of(times.astype(str), time="at").features[0].zone
+    assert times.tz_convert(found).astype(str).equals(times.astype(str))
+
+
+def test_offsets_that_no_zone_has_count_as_utc():
+    assert dates.zone_of(pl.Series(["2023-05-01 12:00+02:00", "2023-05-02 12:00-07:00"])) == "UTC"
