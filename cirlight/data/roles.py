@@ -123,7 +123,7 @@ def _check_conflicts(columns: RoleColumns) -> None:
 
 def _check_past_only(columns: RoleColumns) -> None:
     """A column that later rows may lack can be nothing but a feature."""
-    others = {
+    others: dict[str, Sequence[str | None]] = {
         "the target": [columns.target],
         "the time": [columns.time],
         "a series column": columns.series,

@@ -18,7 +18,7 @@ import xlsxwriter
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cirlight import InputError
+from cirlight import CirlightWarning, InputError
 from cirlight.io.formats import decoding
 from tests.io.helpers import (
     AREA,
@@ -233,8 +233,10 @@ def test_times_and_zones_are_read_as_utc():
     rows = pd.DataFrame(HOMES[:1].to_dicts()).assign(sold=typed)
     expected = np.datetime64("2022-03-01").astype(int) + 13.5 / 24
     spelt = HOMES[:3].with_columns(sold=pl.Series(spellings))
-    assert read(spelt)[:, SOLD].tolist() == [expected] * 3
-    assert read(rows)[0, SOLD] == expected
+    with pytest.warns(CirlightWarning, match="with a zone and times without"):
+        assert read(spelt)[:, SOLD].tolist() == [expected] * 3
+    with pytest.warns(CirlightWarning, match="the training rows had none"):
+        assert read(rows)[0, SOLD] == expected
 
 
 @pytest.mark.parametrize(("separator", "symbol"), [(";", ""), ("\t", ""), (",", " €")])
