@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cirlight.common import limits
 from cirlight.common.stats import needs_float64
-from cirlight.data import hints
+from cirlight.data import dependence, hints, labels, suspects
 from cirlight.data.column_cells import is_readable, read_cells
 from cirlight.data.columns import ColumnReader
 from cirlight.data.kinds import column_of, time_column
@@ -23,16 +23,14 @@ from cirlight.data.roles import RoleColumns, Roles
 from cirlight.data.schema import Column, Schema
 from cirlight.data.splitters import RowKeys
 from cirlight.errors import InputError, listed, note
-from cirlight.io import cells, dates
-from cirlight.io.table import Block
+from cirlight.io import cells
+from cirlight.io.table import UNNAMED_INDEX, Block
 
 # What pandas calls its index when it writes a CSV or a Parquet file.
 INDEX_NAMES = {"Unnamed: 0", "__index_level_0__"}
 # Text is like names or comments if it has this many cells, and more than this share come once.
 LEAST_FREE_TEXT_CELLS = 20
 FREE_TEXT_SHARE = 0.9
-# This many cells of an ignored column tell whether it holds dates.
-GUESSING_ROWS = 100
 # This many training rows tell whether the features need float64.
 PRECISION_ROWS = 100_000
 
@@ -50,15 +48,16 @@ class SchemaBuilder:
         self._block = block
         self._target = target
         self._roles = RoleColumns.of(roles, self._table, target.name)
+        self._y = reader.parse(block, target.name, target)
 
         self._columns: list[Column] = []
-        # Each feature as float64; a category, which has no codes yet, in its standard spelling.
+        # Each feature as float64; a category, which has no codes yet, as its label.
         self._values: dict[str, pl.Series] = {}
         for name in self._feature_names():
             self._add_feature(name)
         self._duplicate_keys = self._find_duplicate_keys()
         if self._roles.unit is None and self._roles.time is None:
-            self._note_dependent_rows()
+            self._check_dependence()
 
     def row_keys(self, y: Tensor) -> RowKeys:
         """What the split may depend on, given the (n,) targets."""
@@ -84,16 +83,15 @@ class SchemaBuilder:
         for position, column in enumerate(self._columns):
             parsed = self._values[column.name]
             if column.kind == "category":
-                column = self._with_categories(column.name, rows)
+                column = self._with_categories(column, rows)
                 parsed = self._reader.parse(self._block, column.name, column)
             features.append(self._with_format(column, parsed.gather(rows)))
             values[position] = parsed.to_numpy()
-        unused = [column.name for column in features if column.kind == "unused"]
-        if unused:
-            note(f"Left out {listed(unused)}: empty, or text that hardly ever repeats.")
+            labels.warn_of_merged(column, read_cells(self._table, self._block, column.name))
 
-        y = self._reader.parse(self._block, self._target.name, self._target)
-        schema = self._schema(features, self._with_format(self._target, y.gather(rows)))
+        schema = self._schema(features, self._with_format(self._target, self._y.gather(rows)))
+        suspects.report_unused(schema, self._values)
+        suspects.warn_of_copies(schema, self._values, self._y)
         x = to_matrix(values, torch.float64)
         if _needs_float64(schema, x, training):
             return replace(schema, float64=True), x
@@ -112,16 +110,15 @@ class SchemaBuilder:
         raw = read_cells(self._table, self._block, name)
         column = self._column(name, raw)
         if column.kind == "category":
-            values = cells.to_category(raw)
+            values = cells.to_spelling(raw) if column.declared else cells.to_category(raw)
+        elif name == self._roles.time:
+            values = self._reader.times(self._block, name, column)
         else:
             values = self._reader.parse(self._block, name, column)
 
         if name == self._roles.weight:
             self._reader.require_weights(self._block, name, values, may_be_missing=False)
-        elif name == self._roles.time:
-            self._reader.require_times(self._block, name, values)
-            column = replace(column, zone=dates.zone_of(self._block.cells(name)))
-        elif column.kind == "number" and not column.suffix and values.is_in([0.0, 1.0]).all():
+        elif name != self._roles.time and _holds_zeros_and_ones(column, values):
             column = replace(column, kind="boolean" if values.count() else "unused")
         self._columns.append(column)
         self._values[name] = values
@@ -131,18 +128,25 @@ class SchemaBuilder:
         if name == self._roles.weight:
             return Column(name, "weight")
         if name == self._roles.unit:
-            return Column(name, "unit")
+            # Units that are known by their spelling are missed in a later table that has another.
+            declared = self._is_declared(name, raw) and labels.spelling_matters(raw)
+            return Column(name, "unit", declared=declared)
         if name == self._roles.time:
             return time_column(name, raw)
-        if self._is_declared_category(name):
-            return Column(name, "category")
+        if self._holds_labels(name):
+            return Column(name, "category", declared=self._is_declared(name, raw))
         return column_of(name, raw)
 
-    def _is_declared_category(self, name: str) -> bool:
+    def _holds_labels(self, name: str) -> bool:
         """Whether the user or the file says that the column holds labels."""
         roles = self._roles
         by_user = name in roles.categorical or name in (roles.group, *roles.series)
         return by_user or name in self._table.categorical
+
+    def _is_declared(self, name: str, raw: pl.Series) -> bool:
+        """Whether each spelling in the column is a label of its own."""
+        is_categorical = name in self._roles.categorical or name in self._table.categorical
+        return is_categorical and cells.is_text(raw)
 
     def _find_duplicate_keys(self) -> dict[str, np.ndarray]:
         """As numbers, the columns in which a row and its copy agree: all but names of rows."""
@@ -161,36 +165,43 @@ class SchemaBuilder:
                 keys[name] = values.to_numpy()
         return keys
 
-    def _note_dependent_rows(self) -> None:
-        """Point out a column, even an ignored one, that looks like a time or a unit."""
-        ignored = {name: self._block.cells(name) for name in sorted(self._roles.ignored)}
-        ignored = {name: raw for name, raw in ignored.items() if is_readable(raw)}
-        columns = list(self._columns)
-        for name, raw in ignored.items():
-            columns.append(column_of(name, raw[:GUESSING_ROWS], quiet=True))
-        hints.note_time([column.name for column in columns if column.kind == "date"])
+    def _check_dependence(self) -> None:
+        """Point out a column, even one that is no feature, that looks like a time or a unit."""
+        outside = self._outside_columns()
+        days = {c.name: self._values[c.name].to_numpy() for c in self._columns if c.kind == "date"}
+        days |= dependence.days_among(outside)
+        dependence.check_dates(days, self._y.to_numpy(), self._duplicate_keys)
 
-        taken = (self._roles.group, self._roles.weight)
-        labels = {name: values for name, values in self._values.items() if name not in taken}
-        hints.note_unit(labels | ignored, self._duplicate_keys)
+        taken = (self._roles.group, self._roles.weight, UNNAMED_INDEX)
+        columns = self._values | outside
+        columns = {name: values for name, values in columns.items() if name not in taken}
+        dependence.check_units(columns, self._duplicate_keys, self._roles.categorical)
 
-    def _with_categories(self, name: str, rows: np.ndarray) -> Column:
-        """A column with the categories of these rows, each as it is first spelt.
+    def _outside_columns(self) -> dict[str, pl.Series]:
+        """The cells of the columns that are left out, and of a pandas index."""
+        taken = {self._target.name, *self._values}
+        columns = {n: self._block.cells(n) for n in self._table.columns if n not in taken}
+        for name, level in self._table.index().items():
+            columns[name] = level.gather(self._block.lines - 1)
+        return {name: raw for name, raw in columns.items() if is_readable(raw)}
+
+    def _with_categories(self, column: Column, rows: np.ndarray) -> Column:
+        """The column with the categories of these rows.
 
         It is unused if, like a name or a comment, it is nearly always different.
         """
-        standard = self._values[name].gather(rows)
-        spelt = cells.to_text(self._block.cells(name).gather(rows)).str.strip_chars()
-        pairs = pl.DataFrame({"standard": standard, "spelt": spelt}).drop_nulls()
-        if not self._is_declared_category(name) and _is_free_text(pairs["standard"]):
+        name = column.name
+        present = self._values[name].gather(rows).drop_nulls()
+        if not self._holds_labels(name) and _is_free_text(present):
             return Column(name, "unused")
-        categories = pairs.unique("standard", keep="first").sort("standard")["spelt"]
+        raw = read_cells(self._table, self._block, name).gather(rows)
+        categories = labels.categories_of(raw, column.declared, name in self._table.categorical)
         if len(categories) > limits.CATEGORIES:
             raise InputError(
                 f"The column {name!r} has {len(categories):,} categories, and the limit is "
                 f"{limits.CATEGORIES:,}. Merge some, or leave it out with --data.ignore."
             )
-        return Column(name, "category", categories.to_list())
+        return replace(column, categories=categories)
 
     def _with_format(self, column: Column, training_values: pl.Series) -> Column:
         """The column with how it was written, which settles what later tables leave open."""
@@ -232,6 +243,10 @@ def _needs_float64(schema: Schema, x: Tensor, training: Tensor) -> bool:
         return True
     sample = x[training[:PRECISION_ROWS]]
     return any(needs_float64(column) for column in sample.T[schema.inputs])
+
+
+def _holds_zeros_and_ones(column: Column, values: pl.Series) -> bool:
+    return column.kind == "number" and not column.suffix and values.is_in([0.0, 1.0]).all()
 
 
 def _is_free_text(text: pl.Series) -> bool:

@@ -1,5 +1,6 @@
 """The kind of a column: a fact about the whole file, the same for every order of its rows."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import polars as pl
@@ -7,7 +8,7 @@ import polars as pl
 from cirlight.data.number_parser import plain_numbers
 from cirlight.data.schema import Column
 from cirlight.errors import InputError, warn
-from cirlight.io import cells, dates, quantities
+from cirlight.io import amounts, cells, dates, quantities
 
 # A column is of a kind if this share of its cells are. The others are reported when it is parsed.
 MOST_CELLS = 0.9
@@ -56,10 +57,10 @@ def column_of(name: str, raw: pl.Series, quiet: bool = False) -> Column:
     Unless `quiet`, it warns of text that is nearly numbers or dates.
     """
     if raw.dtype in (pl.Date, pl.Datetime):
-        return Column(name, "date")
+        return _date_column(name, raw)
     if raw.dtype in (pl.Duration, pl.Time):
         return Column(name, "duration")
-    if raw.dtype not in (pl.String, pl.Categorical, pl.Enum):
+    if not cells.is_text(raw):
         return Column(name, "number")
     raw = raw.cast(pl.String)
     if plain_numbers(raw) is not None:
@@ -73,7 +74,10 @@ def column_of(name: str, raw: pl.Series, quiet: bool = False) -> Column:
             return Column(name, "number")
         if _are_booleans(words):
             return Column(name, "boolean")
-    best = max(_readings(name, spellings, tally["count"]), key=lambda reading: reading.share)
+    readings = _readings(name, spellings, tally["count"], amounts.shows_amounts(raw.unique()))
+    best = max(readings, key=lambda reading: reading.share)
+    if best.share and best.column.kind == "date":
+        return _date_column(name, raw)
     if best.share:
         return best.column
     if not quiet:
@@ -82,16 +86,24 @@ def column_of(name: str, raw: pl.Series, quiet: bool = False) -> Column:
 
 
 def time_column(name: str, raw: pl.Series) -> Column:
-    """The column that orders the rows. There, 20240131 and 202401 are dates."""
+    """The column that orders the rows. There, 20240131, 202401 and the week 202452 are dates."""
     column = column_of(name, raw, quiet=True)
-    if column.kind == "number" and dates.is_date(cells.to_category(raw.unique())).all():
-        return Column(name, "date")
+    if column.kind == "number":
+        numbers = cells.to_category(raw.unique())
+        if dates.are_periods(numbers):
+            return _date_column(name, raw)
+        if dates.are_periods(dates.with_numbered_weeks(numbers)):
+            return replace(_date_column(name, raw), numbered_weeks=True)
     if column.kind not in ("date", "number", "duration"):
         raise InputError(
             f"The time {name!r} must hold dates or numbers, and holds text such as "
             f"{str(raw.drop_nulls()[0])[:40]!r}. Write dates as 2024-01-31."
         )
     return column
+
+
+def _date_column(name: str, raw: pl.Series) -> Column:
+    return Column(name, "date", zone=dates.zone_of(raw), zone_is_known=True)
 
 
 def _are_booleans(words: set[str]) -> bool:
@@ -102,13 +114,17 @@ def _are_booleans(words: set[str]) -> bool:
     return not letters or any(pair <= letters for pair in cells.LETTERS)
 
 
-def _readings(name: str, spellings: pl.Series, counts: pl.Series) -> list[Reading]:
+def _readings(
+    name: str, spellings: pl.Series, counts: pl.Series, has_amounts: bool
+) -> list[Reading]:
     """The ways to read distinct `spellings` that come `counts` times. The first wins a tie."""
     is_number = cells.is_number(spellings)
-    readings = [
-        Reading(Column(name, "number"), _share(is_number, counts)),
-        Reading(Column(name, "date"), _share(dates.is_date(spellings), counts)),
-    ]
+    readings = [Reading(Column(name, "number"), _share(is_number, counts))]
+    if not dates.may_lack_a_year(spellings):
+        readings.append(Reading(Column(name, "date"), _share(dates.is_date(spellings), counts)))
+    if has_amounts:
+        is_amount = cells.is_number(amounts.split_scale(spellings, with_letters=True).text)
+        readings.append(Reading(Column(name, "number", amounts=True), _share(is_amount, counts)))
 
     _, suffixes = quantities.split_suffix(spellings)
     suffix = min(suffixes.drop_nulls().mode(), default="")

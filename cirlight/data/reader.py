@@ -131,13 +131,13 @@ class Reader:
         name = self._names.get(column.name)
         if name is None or not column.is_read:
             nothing = all_missing(len(block.lines))
-            return self._columns.units(nothing) if column.kind == "unit" else nothing
+            return self._columns.units(nothing, column) if column.kind == "unit" else nothing
         raw = block.frame.get_column(name)
         if self._needs_no_parsing(raw, column):
             return raw
-        values = self._columns.parse(block, name, column)
         if column is self._time:
-            self._columns.require_times(block, name, values)
+            return self._columns.times(block, name, column)
+        values = self._columns.parse(block, name, column)
         if column.kind == "weight":
             self._columns.require_weights(block, name, values, may_be_missing=not self._labelled)
         return values

@@ -20,6 +20,8 @@ MISSING = [
     *("missing", "unknown", "undefined", "(blank)", "n/d", "k.a."),
     *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#error!"),
 ]
+# Those of them that could as well be a label, as in a column of damages: none, light, heavy.
+MISSING_OR_LABEL = ["none", "nil", "missing", "unknown", "undefined"]
 _TRUE = ("true", "t", "yes", "y", "on")
 _FALSE = ("false", "f", "no", "n", "off")
 _TRUE_ABROAD = ("wahr", "ja", "waar", "vrai", "oui", "verdadero", "vero", "sí", "si", "sim")
@@ -34,7 +36,8 @@ _IGNORED_IN_NAMES = re.compile(r"[\s_\ufeff]+")  # \ufeff is a byte order mark
 
 _CURRENCY_SIGN = r"(?:r|us|a|c|nz|hk)?\p{Sc}"  # €, $, us$
 _CURRENCY_CODE = r"usd|eur|gbp|chf|jpy|cad|aud|sek|nok|dkk|pln|kr\.?|zł|kč"
-_SYMBOL = rf"(?:{_CURRENCY_SIGN}|{_CURRENCY_CODE}|%)"
+CURRENCY = rf"(?:{_CURRENCY_SIGN}|{_CURRENCY_CODE})"
+_SYMBOL = rf"(?:{CURRENCY}|%)"
 _NOT_BARE = r"[^-0-9.,]|\d-"
 _LEADING_SYMBOL = rf"^([(+-]?) ?{_SYMBOL} ?"  # the "-$" of -$3.5
 _TRAILING_SYMBOL = rf" ?{_SYMBOL}(\)?)$"  # the " €)" of (3,5 €)
@@ -84,9 +87,7 @@ def clean(text: pl.Series) -> pl.Series:
     >>> clean(pl.Series([" Near  Bay ", "N/A", "１２"])).to_list()
     ['near bay', None, '12']
     """
-    if text.str.contains(_NOT_PLAIN_ASCII).any():
-        text = text.str.normalize("NFKC").str.replace_all(_BLANKS, " ")
-    text = text.str.strip_chars().str.to_lowercase()
+    text = tidy(text).str.to_lowercase()
     missing = text.is_in(MISSING).fill_null(False)
     return text.set(missing, None)
 
@@ -167,9 +168,12 @@ def without(column: pl.Series, words: Sequence[str]) -> pl.Series:
         numbers = pl.Series(numbers_among(words), dtype=column.dtype)
         unwanted = column.is_in(numbers.implode())
     else:
-        categories = to_category(pl.Series(words))
-        unwanted = to_category(column).is_in(categories.implode())
+        unwanted = to_key(column).is_in(to_key(pl.Series(words)).implode())
     return column.to_frame().select(pl.when(~unwanted).then(pl.first())).to_series()
+
+
+def is_text(column: pl.Series) -> bool:
+    return column.dtype in (pl.String, pl.Categorical, pl.Enum)
 
 
 def to_text(column: pl.Series) -> pl.Series:
@@ -192,3 +196,30 @@ def to_category(column: pl.Series) -> pl.Series:
         .str.replace(_OTHER_DECIMALS, "${1}${2}.${3}")
         .str.replace(_WHOLE_NUMBER, "${1}${2}")
     )
+
+
+def to_key(column: pl.Series) -> pl.Series:
+    """As `to_category`, but a word for a missing value is kept, in lower case.
+
+    >>> to_key(pl.Series(["007", "None"])).to_list()
+    ['7', 'none']
+    """
+    return to_category(column).fill_null(tidy(to_text(column)).str.to_lowercase())
+
+
+def to_spelling(column: pl.Series) -> pl.Series:
+    """Text as it is spelt, without padding, and null if empty. Other types go `to_category`.
+
+    >>> to_spelling(pl.Series([" 3.10", "None", " "])).to_list()
+    ['3.10', 'None', None]
+    """
+    if not is_text(column):
+        return to_category(column)
+    return to_text(column).str.strip_chars().replace("", None)
+
+
+def tidy(text: pl.Series) -> pl.Series:
+    """Cells without the differences that no eye sees: padding, odd spaces, forms of a letter."""
+    if text.str.contains(_NOT_PLAIN_ASCII).any():
+        text = text.str.normalize("NFKC").str.replace_all(_BLANKS, " ")
+    return text.str.strip_chars()

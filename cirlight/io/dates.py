@@ -2,6 +2,8 @@
 
 import polars as pl
 
+from cirlight.io import cells, zones
+
 SECONDS_PER_DAY = 86_400
 _MILLISECONDS_PER_DAY = 1000 * SECONDS_PER_DAY
 _MICROSECONDS_PER_DAY = 1_000_000 * SECONDS_PER_DAY
@@ -9,6 +11,9 @@ _MICROSECONDS_PER_DAY = 1_000_000 * SECONDS_PER_DAY
 _SERIAL_OF_1970 = 25_569
 # As in POSIX, the years 00 to 68 are 2000 to 2068, and 69 to 99 are 1969 to 1999.
 _CENTURY_PIVOT = 69
+# Days that run through a month include one of each of these. Years of two digits seldom do.
+_FIRST_DAYS = range(1, 8)
+_LAST_DAYS = range(28, 32)
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH_NUMBERS = {name: str(number) for number, name in enumerate(_MONTHS, 1)}
@@ -27,6 +32,10 @@ _FULL_YEAR = r"(?<year>\d{4})"
 _RECENT_YEAR = r"(?<year>(?:19|20)\d\d)"  # where any other run of digits could pass for a date
 _MONTH = r"(?<month>\d\d?)"
 _MONTH_NAME = rf"(?<month>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"  # jan, sept., january
+# Beside a bare number, any other word that starts like a month would pass: "deck-12".
+_MONTH_ENDINGS = "uary|ruary|ch|il|e|y|ust|t|tember|ober|ember"
+_STRICT_MONTH_NAME = rf"(?<month>{'|'.join(_MONTHS)})(?:{_MONTH_ENDINGS})?\.?"
+_TWO_DIGIT_MONTH = r"(?<month>0[1-9]|1[0-2])"
 _DAY = r"(?<day>\d\d?)"
 _ORDINAL_DAY = rf"{_DAY}(?:st|nd|rd|th)?"
 _NO_DAY = r"(?<day>)"  # every pattern must have the same groups
@@ -40,16 +49,25 @@ def _whole_cell(date: str) -> str:
 
 # 03/01/2024. Its groups are named as if the day came first.
 _AMBIGUOUS = _whole_cell(rf"{_DAY}[-/.] ?{_MONTH}[-/.] ?{_YEAR}")
+_MONTH_AND_SHORT_YEAR = _whole_cell(
+    rf"{_STRICT_MONTH_NAME}(?:-| ?')(?<year>\d\d){_NO_DAY}"
+)  # jan-24
 _UNAMBIGUOUS = [
     _whole_cell(rf"{_FULL_YEAR}[-/.]{_MONTH}[-/.]{_DAY}"),  # 2024-01-03
     _whole_cell(rf"{_RECENT_YEAR}(?<month>\d\d)(?<day>\d\d)"),  # 20240103
-    _whole_cell(rf"{_RECENT_YEAR}[-/]?(?<month>0[1-9]|1[0-2]){_NO_DAY}"),  # 2024-01
+    _whole_cell(rf"{_RECENT_YEAR}[-/:.]?{_TWO_DIGIT_MONTH}{_NO_DAY}"),  # 2024-01
     _whole_cell(rf"{_WEEKDAY}{_ORDINAL_DAY}\.?[- /]?{_MONTH_NAME},?[- /]?{_YEAR}"),  # 3 jan 24
     _whole_cell(rf"{_WEEKDAY}{_MONTH_NAME} {_ORDINAL_DAY},? {_YEAR}"),  # wed, jan 3rd, 2024
     _whole_cell(rf"{_MONTH_NAME}[- ]{_FULL_YEAR}{_NO_DAY}"),  # jan 2024
+    _whole_cell(rf"{_MONTH}[-/]{_RECENT_YEAR}{_NO_DAY}"),  # 1/2024
+    _whole_cell(rf"{_RECENT_YEAR}[- ]?m{_MONTH}{_NO_DAY}"),  # 2024m01
+    _whole_cell(rf"{_RECENT_YEAR}[- ]{_STRICT_MONTH_NAME}{_NO_DAY}"),  # 2024 jan
+    _MONTH_AND_SHORT_YEAR,
 ]
 _DOTTED_DATE = r"^\d\d?\. ?\d\d?\."  # the start of 03.01.2024
-_ENDS_IN_ZONE = r"(?i)\d:\d\d\S* ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$"  # 13:30:00Z, 15:30 +02:00
+# 13:30:00z, 3:30 pm +02:00, 20240103t1330z
+_END_OF_TIME = rf"(?:\d:\d\d(?:[.,]\d+)?|\d[t ]\d{{4,6}}){_AM_PM}"
+_ENDS_IN_ZONE = rf"{_END_OF_TIME} ?(?:z|utc|gmt|(?:z|utc|gmt)?{_OFFSET})$"
 
 _SPREADSHEET_SERIAL = r"^([1-9]\d{4}(?:[.,]\d+)?)$"  # 45294.5, in days
 _EPOCH_MILLISECONDS = r"^(\d{12,13})(?:\.0)?$"  # 1704240000000
@@ -57,10 +75,12 @@ _EPOCH_MILLISECONDS = r"^(\d{12,13})(?:\.0)?$"  # 1704240000000
 _DATE_RANGE = r"^(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$"  # 2024-01-29/2024-02-04, a week in pandas
 _QUARTER_THEN_YEAR = r"^q([1-4])[-/ ]?(\d{4})$"  # q1 2024
 _ISO_WEEK = r"^(\d{4})-?w(\d\d)$"  # 2024-w05
+_NUMBERED_WEEK = r"^((?:19|20)\d\d)(\d\d)(?:\.0)?$"  # 202405
+_OCTOBER_AS_NUMBER = r"^(\d{4}\.1)$"  # what a float makes of 2024.10
 _FIRST_MONTH_OF_QUARTER = {1: 1, 2: 4, 3: 7, 4: 10}
 
 # Cheap tests, which spare most columns the patterns above.
-_COULD_BE_DATE = r"\d[-/. a-z].*\d|[a-z].*\d{4}|\d{6}"
+_COULD_BE_DATE = r"\d[-/. a-z].*\d|[a-z].*\d{4}|\d{6}|\d{4}[-: ]|[a-z].{0,2}[-']\d\d"
 _COULD_BE_PERIOD = r"[qw]\d|\d/\d{4}-"
 
 
@@ -75,6 +95,40 @@ def is_date(text: pl.Series) -> pl.Series:
     with_day_first = to_days(text, day_first=True).is_not_null()
     with_month_first = to_days(text, day_first=False).is_not_null()
     return (with_day_first | with_month_first).set(text.is_null(), None)
+
+
+def may_lack_a_year(text: pl.Series) -> bool:
+    """Whether clean cells such as jan-12 could be days of a month, and not months of a year.
+
+    >>> columns = (["dec-12", "jan-13"], ["jan-12", "jan-13"], ["jan-31", "feb-01"])
+    >>> [may_lack_a_year(pl.Series(column)) for column in columns]
+    [False, True, True]
+    """
+    parts = text.str.extract_groups(_MONTH_AND_SHORT_YEAR).struct.unnest()
+    numbers = parts["year"].drop_nulls().cast(pl.Int32)
+    if len(numbers) == 0 or not numbers.is_between(1, _LAST_DAYS.stop - 1).all():
+        return False
+    spans_a_month = numbers.is_in(_FIRST_DAYS).any() and numbers.is_in(_LAST_DAYS).any()
+    return spans_a_month or parts["month"].drop_nulls().n_unique() == 1
+
+
+def are_periods(numbers: pl.Series) -> bool:
+    """Whether numbers, as clean cells, are all dates such as 20240131, 202401 or 2024.01.
+
+    >>> [are_periods(pl.Series(["2024.1", other])) for other in ("2024.09", "2024.2", "2025.1")]
+    [True, False, False]
+    """
+    return is_date(with_octobers(numbers)).all() and is_date(numbers).any()
+
+
+def with_octobers(text: pl.Series) -> pl.Series:
+    """Clean cells with 2024.10 in place of 2024.1."""
+    return text.str.replace(_OCTOBER_AS_NUMBER, "${1}0")
+
+
+def with_numbered_weeks(text: pl.Series) -> pl.Series:
+    """Clean cells with the ISO week 2024-w05 in place of 202405."""
+    return text.str.replace(_NUMBERED_WEEK, "${1}-w${2}")
 
 
 def shows_day_first(text: pl.Series) -> bool | None:
@@ -136,21 +190,65 @@ def from_temporal(column: pl.Series) -> pl.Series:
     return whole_days + seconds / SECONDS_PER_DAY
 
 
+def has_zone(text: pl.Series) -> pl.Series:
+    """Whether each clean cell ends in a zone or an offset; null if missing."""
+    return text.str.contains(_ENDS_IN_ZONE)
+
+
+def is_epoch(text: pl.Series) -> pl.Series:
+    """Whether each clean cell counts milliseconds. pandas writes times so, with a zone or not."""
+    return text.str.contains(_EPOCH_MILLISECONDS)
+
+
 def zone_of(column: pl.Series) -> str:
-    """The zone of a column of times: that of its type, UTC if its text gives offsets, or "".
+    """The zone of a column of times: that of its type or of its text's offsets, or "".
+
+    Offsets that change are those of a zone with daylight saving, if one has them all. Any others
+    count as UTC.
 
     >>> zone_of(pl.Series(["2024-01-03 15:30+02:00"])), zone_of(pl.Series(["2024-01-03 15:30"]))
     ('UTC', '')
+    >>> zone_of(pl.Series(["2024-01-03 15:30-05:00", "2024-07-03 15:30-04:00"]))
+    'America/New_York'
     """
-    if column.dtype == pl.String:
-        return "UTC" if column.str.contains(_ENDS_IN_ZONE).any() else ""
-    return getattr(column.dtype, "time_zone", None) or ""
+    if not cells.is_text(column):
+        return getattr(column.dtype, "time_zone", None) or ""
+    text = cells.clean(cells.to_text(column))
+    text = text.filter(has_zone(text))
+    if len(text) == 0:
+        return ""
+    minutes = text.str.extract_groups(_ENDS_IN_ZONE).struct.unnest().select(_offset()).to_series()
+    if minutes.n_unique() == 1:
+        return "UTC"
+    days = to_days(text, day_first=shows_day_first(text) is not False)
+    return zones.zone_with_offsets(_to_temporal(days), minutes) or "UTC"
+
+
+def from_wall_clock(days: pl.Series, zone: str) -> pl.Series:
+    """From the days that a clock in this zone shows, to those in UTC.
+
+    A time that comes twice is the earlier one, and one that is skipped is an hour later.
+
+    >>> from_wall_clock(pl.Series([0.875, None]), "Asia/Tokyo").to_list()
+    [0.5, None]
+    """
+
+    def placed(times: pl.Series) -> pl.Series:
+        return times.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+
+    times = _to_temporal(days)
+    return from_temporal(placed(times).fill_null(placed(times.dt.offset_by("1h"))))
 
 
 def hour_of_day(hour: pl.Expr, is_pm: pl.Expr) -> pl.Expr:
     """The hour on a 24-hour clock. `is_pm` is null where a cell says neither am nor pm."""
     since_midnight = hour % 12 + pl.when(is_pm).then(12).otherwise(0)
     return pl.when(is_pm.is_null()).then(hour).otherwise(since_midnight)
+
+
+def _to_temporal(days: pl.Series) -> pl.Series:
+    """Days as times with no zone, to the millisecond."""
+    return (days * _MILLISECONDS_PER_DAY).round().cast(pl.Int64).cast(pl.Datetime("ms"))
 
 
 def _period_starts(text: pl.Series) -> pl.Series:
@@ -173,14 +271,18 @@ def _period_starts(text: pl.Series) -> pl.Series:
 def _days() -> pl.Expr:
     """Days since 1970 in UTC, from a frame that has a column for each group of a date's pattern."""
     hour = hour_of_day(_number("hour"), pl.col("am_pm") == "pm")
-    offset_sign = pl.when(offset_sign="-").then(-1).otherwise(1)
-    offset = (60 * _number("offset_hours") + _number("offset_minutes")) * offset_sign
-    minutes = 60 * hour + _number("minute", "compact_minute") - offset
+    minutes = 60 * hour + _number("minute", "compact_minute") - _offset()
     seconds = 60 * minutes + _number("second", "compact_second")
     # An offset can move a time into the day before or after.
     whole_days = _calendar_day() + seconds // SECONDS_PER_DAY
     fraction = seconds % SECONDS_PER_DAY / SECONDS_PER_DAY
     return pl.when(hour <= 24).then(whole_days + fraction)
+
+
+def _offset() -> pl.Expr:
+    """The groups of an offset as minutes ahead of UTC, or 0."""
+    sign = pl.when(offset_sign="-").then(-1).otherwise(1)
+    return (60 * _number("offset_hours") + _number("offset_minutes")) * sign
 
 
 def _calendar_day() -> pl.Expr:

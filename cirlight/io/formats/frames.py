@@ -18,13 +18,14 @@ from cirlight.common import limits
 from cirlight.conformal.inputs import as_tensor
 from cirlight.errors import InputError
 from cirlight.io.formats import arrow
-from cirlight.io.table import TableLike, distinct
+from cirlight.io.table import UNNAMED_INDEX, TableLike, distinct
 
 # One column of a `TableLike`: a list, a series, an array, a tensor, or one value for every row.
 ColumnLike: TypeAlias = Any
 
 # How the name of a categorical type starts in pandas, in polars (two kinds) and in Arrow.
 _CATEGORICAL_TYPES = ("category", "Categorical", "Enum", "dictionary")
+_PANDAS_NULLS = ("NAType", "NaTType")
 _COULD_BE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")  # 1.234
 # The codes of NumPy's `dtype.kind`.
 _TIME_KINDS = "mM"  # timedelta, datetime
@@ -76,6 +77,22 @@ def to_frame(source: TableLike, wanted: Collection[str]) -> Frame:
     return _from_array(source)
 
 
+def index_of(source: TableLike, columns: Collection[str]) -> dict[str, pl.Series]:
+    """The levels of a pandas index that are not among `columns`, but for unnamed row numbers."""
+    if not _is_pandas(source, ndim=2) or hasattr(type(source), "compute"):
+        return {}
+    levels = {}
+    for position, name in enumerate(source.index.names):
+        level = source.index.get_level_values(position)
+        if hasattr(level, "to_timestamp"):  # periods
+            level = level.to_timestamp()
+        if name is None and level.dtype.kind not in _NUMBER_KINDS:
+            levels[UNNAMED_INDEX] = _to_series(level)
+        elif name is not None and str(name) not in columns:
+            levels[str(name)] = _to_series(level)
+    return levels
+
+
 def from_values(values: Sequence[Any]) -> pl.Series:
     """Python values as booleans or numbers if they all are, and else as text.
 
@@ -94,7 +111,7 @@ def from_values(values: Sequence[Any]) -> pl.Series:
         with suppress(OverflowError):
             floats = [None if value is None else float(value) for value in values]
             return pl.Series(floats, dtype=pl.Float64)
-    texts = [None if value is None else spell(value) for value in values]
+    texts = [None if _is_null(value) else spell(value) for value in values]
     return pl.Series(texts, dtype=pl.String)
 
 
@@ -110,6 +127,15 @@ def spell(cell: object) -> str:
         return str(cell)
     text = repr(float(cell)).removesuffix(".0")
     return text + "0" if _COULD_BE_THOUSANDS.fullmatch(text) else text
+
+
+def _is_null(value: object) -> bool:
+    """None, NaN, or pandas' own marks, any of which would pass for a label once it is text."""
+    if isinstance(value, str):
+        return False
+    if isinstance(value, float | np.floating):
+        return math.isnan(value)
+    return value is None or type(value).__name__ in _PANDAS_NULLS
 
 
 def _from_polars(frame: pl.DataFrame) -> Frame:
