@@ -17,6 +17,7 @@ from cirlight.conformal.families.windows import Windows
 from cirlight.conformal.scores import Threshold
 from cirlight.evaluation.assessment import assess
 from cirlight.evaluation.plots import BAND, HIT, MISS, fan, intervals
+from cirlight.evaluation.report import ShownForecast
 
 
 def bands(calibration: Held, test: Held) -> Figure:
@@ -65,7 +66,8 @@ def forecast(data: Path) -> Figure:
     found = {1 - alpha: model.forecast(alpha=alpha) for alpha in (0.1, 0.2, 0.5)}
     shades = {level: own.select("lower", "upper").to_torch() for level, own in found.items()}
     times, counts = (column.to_numpy() for column in rentals[-96:])
-    return fan(times, counts, found[0.5]["median"].to_torch(), shades, "rentals an hour")
+    median = found[0.5]["median"].to_torch()
+    return fan(ShownForecast("", times, counts, times[-24:], median, shades), "rentals an hour")
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ import polars as pl
 from torch import Tensor
 
 from cirlight import checkpoint
-from cirlight.errors import InputError, suppress_notes, warn
+from cirlight.errors import InputError, suppress_notes
 from cirlight.training.datamodule import TabularDataModule, as_list
 from cirlight.training.regressor import CIRRegressor
 
@@ -25,7 +25,7 @@ except ImportError as error:
 
 from cirlight.io.dialect import Dialect
 from cirlight.sklearn import guest
-from cirlight.sklearn.arguments import TrainingTable, feature_names, new_rows, target_column
+from cirlight.sklearn.arguments import TrainingTable, feature_names, new_rows
 from cirlight.sklearn.parameters import plain, seed_of, whole_number
 
 # The settings that are passed on to the CIRRegressor, and to the TabularDataModule.
@@ -46,8 +46,6 @@ ROLE_SETTINGS = ("ignore", "categorical", "unit", "time")
 DATA_SETTINGS = (*ROLE_SETTINGS, "missing", "calibration_size", "validation_size")
 # Where `save` keeps the estimator's settings in a checkpoint.
 ESTIMATOR_KEY = "cirlight_estimator"
-# A shift in the mean rank, as a share of the rows, that counts as a trend.
-TREND = 0.15
 
 
 class IntervalRegressor(RegressorMixin, BaseEstimator):
@@ -303,11 +301,6 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         dialect = Dialect(missing=tuple(_words(settings, "missing")))
         training = TrainingTable.of(X, y, sample_weight, dialect, _words(roles, *roles))
         training.warn_of_target_in_x(y, ignored=_words(roles, "ignore"))
-        if self.time is None and _has_index_of_dates(X):
-            targets = target_column(y, len(X)).to_physical().cast(pl.Float64, strict=False)
-            in_order = targets.gather(np.argsort(X.index)).drop_nulls().drop_nans()
-            if len(in_order) == len(X):
-                _warn_of_trend(in_order.to_numpy())
         return TabularDataModule(
             training.table,
             training.target,
@@ -348,21 +341,6 @@ def _settings_of(model: CIRRegressor) -> dict[str, Any]:
         "categorical": categorical or None,
         "missing": schema.missing or None,
     }
-
-
-def _has_index_of_dates(X: object) -> bool:
-    dtype = getattr(getattr(X, "index", None), "dtype", None)
-    return getattr(dtype, "kind", "") == "M"
-
-
-def _warn_of_trend(y: np.ndarray) -> None:
-    """`y` is in time order. Its first and its last third should have about the same mean rank."""
-    first, _, last = np.array_split(y.argsort().argsort() / len(y), 3)
-    if abs(first.mean() - last.mean()) > TREND + 3 / np.sqrt(len(y)):
-        warn(
-            "The target changes along X's index of dates, which is not used. The intervals will "
-            "not hold for later dates. Name the index, and pass that name as time=."
-        )
 
 
 checkpoint.accept_old_pickles()

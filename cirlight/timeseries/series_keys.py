@@ -84,7 +84,7 @@ def likely_meant(name: str, known: Sequence[str]) -> int | None:
 
 
 def _identity(column: Column, text: pl.Series) -> pl.Series:
-    return cells.to_category(text).fill_null("")
+    return column.labels(text).fill_null("")
 
 
 def _joined(texts: Sequence[pl.Series]) -> pl.Series:
