@@ -19,8 +19,8 @@ class RowInfo(NamedTuple):
         lead: How many steps before its time the row is predicted, from 1. Each lead has a
             threshold of its own.
         offset, scale: The network learns (y - offset) / scale in place of y.
-        floor: The least value that the row's edges take, or -inf. It replaces the target's own floor
-            at 0.
+        floor: The least value that the row's edges take, or -inf. It replaces the target's own
+            floor at 0.
     """
 
     group: Tensor | None = None

@@ -40,7 +40,7 @@ th:first-child, td:first-child { text-align: left; white-space: normal; }
 """
 # The caption of each picture that `plots.of_report` draws.
 _CAPTIONS = {
-    "forecast": "The end of a series. The bands were forecast at once, from the values before them.",
+    "forecast": "The end of a series. The bands are one forecast, from the values before them.",
     "coverage by lead": "The same rows, forecast from further and further back. Each bar should "
     "reach the dashed line.",
     "intervals": "Each bar is a row's interval, and each dot its true value. Red dots were missed.",

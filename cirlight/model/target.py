@@ -67,7 +67,7 @@ class TargetRange:
         )
 
     def shape(self, edges: Tensor, floors: Tensor | None = None) -> Tensor:
-        """The network's (n, T + 1) edges as the head sees them, with any (n,) floors of the rows."""
+        """The network's (n, T + 1) edges as the head sees them, with the rows' (n,) floors."""
         if any(float(np.float32(limit)) != limit for limit in self._limits):
             # In float32, a target that equals the limit would lie outside it.
             edges = edges.to(device_for(torch.float64, edges.device)).double()

@@ -1,7 +1,7 @@
 """The forecaster's network: any network's edges, averaged with those of the classical forecast.
 
-In the units that the network learns, the classical forecast has a mean of 0 and a standard deviation
-of 1 for every row. So its edges are the same for all rows, and the blend is a network of its own.
+In the units that the network learns, the classical forecast has a mean of 0 and a standard
+deviation of 1. So its edges are the same for all rows, and the blend is a network of its own.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -24,11 +24,12 @@ TAIL = 0.03
 HALF_SHARE_ROWS = 1000
 # The validation rows choose the share among so many even steps up to that.
 SHARE_STEPS = 10
-# An example costs what a table's row does, but those of one target overlap. So a fit sees this share
-# of what a table's does, and as a table of at most this many rows would.
-SHARE_OF_PLAN = 0.8
-PLANNED_ROWS = 40_000
+# The examples of one target overlap, and so do neighbouring targets. So a fit is planned as for a
+# table with this many rows for each target, and with at most this many rows,
 ROWS_A_TARGET = 0.5
+PLANNED_ROWS = 40_000
+# and takes this share of that plan's steps. The rest are for training on with the held-out rows.
+SHARE_OF_PLAN = 0.8
 
 
 class ClassicalShare(Constants):
@@ -100,6 +101,7 @@ class ForecastRecipe:
         return BlendedNetwork(self.inner.build(training.select(sample), kinds), classical)
 
     def _worth(self, examples: int) -> int:
+        """How many rows of a table these examples count as."""
         return min(examples, round(ROWS_A_TARGET * self.targets) or examples, PLANNED_ROWS)
 
     def network_for(self, state: Mapping[str, Tensor]) -> BlendedNetwork:

@@ -20,7 +20,7 @@ from cirlight.timeseries.series_keys import in_type, shown_names, split_names
 from cirlight.timeseries.timeline import Timeline
 
 OUTPUT_NAMES = {"lead", "lower", "median", "upper"}
-# Future rows draw a warning if they end more than this many horizons and steps after the last target.
+# Future rows draw a warning if they end more than this many horizons after the last target.
 SKIPPING = 1.5
 SKIPPED_STEPS = 3
 
@@ -194,7 +194,10 @@ def _require_future(columns: list[str], lacking: pl.DataFrame, any_kept: bool) -
         f"{counted(len(lacking), 'step')} {'has' if len(lacking) == 1 else 'have'} none, such as "
         f"{first}."
     )
-    remedy = "Give a table with a row for each step and an empty target; or name them in --data.past_only, or fit without them."
+    remedy = (
+        "Give a table with a row for each step and an empty target; or name them in "
+        "--data.past_only, or fit without them."
+    )
     if not any_kept:
         raise InputError(f"{problem} {remedy}")
     warn(f"{problem} They are left out. {remedy}")

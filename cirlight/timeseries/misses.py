@@ -64,8 +64,8 @@ def warn_of_misses(history: History, alpha: float, target_name: str) -> None:
     missed = [number for number, misses in history.misses.items() if misses.run >= least_run]
     if missed:
         warn(
-            f"The last {least_run} values of {_named(history, missed, target_name)} all lay outside "
-            "their intervals. Something has changed, and the next ones may be missed too. Check "
+            f"The last {least_run} values of {_named(history, missed, target_name)} all lay "
+            "outside their intervals. Something has changed, and the next may be missed too. Check "
             "the values, and pass on new ones often, or fit anew."
         )
     far = [number for number, misses in history.misses.items() if misses.distance > FAR]

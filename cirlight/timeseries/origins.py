@@ -14,7 +14,7 @@ Columns = dict[str, np.ndarray]
 
 
 class TimedKeys(NamedTuple):
-    """Rows to describe: their (n,) keys and times, and how many steps before it each is forecast."""
+    """Rows to describe: their (n,) keys and times, and the lead at which each is forecast."""
 
     keys: np.ndarray
     times: np.ndarray

@@ -1,8 +1,8 @@
 """The classical forecast: exponential smoothing, as one filter that runs over all series at once.
 
 Nothing is fitted. Every model of `state_space` runs on each series and on its logarithm, and a
-forecast is their mean, weighted by how well each has lately predicted the next value. So it is known
-at every origin, and depends on no later value.
+forecast is their mean, weighted by how well each has lately predicted the next value. So it is
+known at every origin, and depends on no later value.
 
 The filter starts afresh at fixed steps, and a forecast comes from a *run* that began one or two
 spans before its origin. Its memory is thus bounded, and a long series is filtered in parallel too.
