@@ -76,6 +76,7 @@ class ConformalHead(Stored):
         # A model sets these, and they count from the next calibration.
         self.never_negative = False  # bounds stop at 0, unless a calibration target is negative
         self.follows_targets = False  # thresholds are moving ones from the start
+        self.prior_rows = 0.0  # as in `Calibration`, where the scores count bins and have no groups
 
     def extra_repr(self) -> str:
         return f"alpha={self.alpha}, method={self.method!r}, calibrated={self.calibrated}"
@@ -162,6 +163,8 @@ class ConformalHead(Stored):
         calibration = Calibration(self.alpha, self.method, self.rate, bins, scores, stops_at_zero)
         if self.follows_targets:
             calibration = calibration.following([self.alpha])
+            if self.method != "cqr" and info.group is None:
+                calibration = replace(calibration, prior_rows=self.prior_rows)
         calibration.check_confidence(self.confidence)
         self._calibration = calibration
         return self

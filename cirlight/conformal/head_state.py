@@ -20,7 +20,7 @@ from cirlight.conformal.thresholds import Calibration
 from cirlight.conformal.tracking import UNDIVIDED, Memory, Track, Tracker
 
 # The fields of a calibration that are stored under "family".
-FAMILY_FIELDS = ("alpha", "method", "rate", "bins", "never_negative")
+FAMILY_FIELDS = ("alpha", "method", "rate", "bins", "never_negative", "prior_rows")
 # The name of the tracker of two-sided intervals. The others are named by their side.
 BOTH_SIDES = ""
 # A track that is stored with no lead has its group for a label, or one of these.

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cirlight.common.batch import NO_GROUP
-from cirlight.conformal.choice import Ranks
+from cirlight.conformal.choice import Ranks, places_for
 from cirlight.conformal.score_scale import ScoreScale
+from cirlight.conformal.scores import Scores
 from cirlight.conformal.strata import Strata, Stratum
 from cirlight.conformal.tracking import UNDIVIDED, Tracker
 
@@ -25,12 +26,15 @@ class MovingPositions:
     Attributes:
         choices: The calibration's ranks at each of the tracker's alphas.
         large_strata: Those that have a track each. The others share one at each lead.
+        prior_rows: As in `Calibration`.
     """
 
     tracker: Tracker
     scale: ScoreScale
     choices: Sequence[Ranks]
     large_strata: Container[Stratum]
+    scores: Scores
+    prior_rows: float
 
     def latest(self, strata: Strata | None) -> np.ndarray:
         """The rows' positions after all targets so far; (1, alphas) if they are not divided."""
@@ -85,15 +89,32 @@ class MovingPositions:
         The errors of forecasts h steps ahead overlap, so their n rows tell less than their number.
         They start higher by (1 - alpha)(√h - 1) / n.
         """
-        starts = np.empty((len(strata), len(self.choices)))
-        for column, choice in enumerate(self.choices):
-            starts[:, column] = [self.scale.start(choice.place(stratum)) for stratum in strata]
+        alphas = self.tracker.alphas
+        starts = np.empty((len(strata), len(alphas)))
+        for column, (choice, alpha) in enumerate(zip(self.choices, alphas, strict=True)):
+            starts[:, column] = [self._start(stratum, choice, alpha) for stratum in strata]
 
         choice = self.choices[0]  # at the greatest alpha, the most strata are large enough
         counts = [choice.by_stratum.get(stratum, choice.overall).count for stratum in strata]
-        leads = [stratum.lead for stratum in strata]
-        allowance = (np.sqrt(leads) - 1) / np.array(counts)
-        return starts + np.outer(allowance, 1 - np.array(self.tracker.alphas))
+        overlaps = np.sqrt([stratum.lead for stratum in strata])
+        allowance = (overlaps - 1) / (counts + self.prior_rows * overlaps)
+        return starts + np.outer(allowance, 1 - np.array(alphas))
+
+    def _start(self, stratum: Stratum, choice: Ranks, alpha: float) -> float:
+        """The conformal rank among the stratum's rows and the prior ones, if they reach it.
+
+        Rows at lead h overlap, so the prior ones count √h times as much against them.
+        """
+        if not self.prior_rows:
+            return self.scale.start(choice.place(stratum))
+        own = self.scale.row_starts[places_for(self.scores, choice, stratum).numpy()]
+        prior = self.scale.bin_starts
+        prior_rows = self.prior_rows * np.sqrt(stratum.lead)
+        positions = np.concatenate([own, prior])
+        own_covered = own.searchsorted(positions, "right")
+        prior_covered = prior_rows * prior.searchsorted(positions, "right") / len(prior)
+        enough = own_covered + prior_covered >= (1 - alpha) * (len(own) + prior_rows + 1)
+        return float(positions[enough].min() if enough.any() else positions.max())
 
 
 def positions_at(alpha: float, alphas: Sequence[float], positions: np.ndarray) -> np.ndarray:

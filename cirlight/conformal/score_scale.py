@@ -31,9 +31,14 @@ class ScoreScale:
 
     Args:
         counts_bins: Whether a step counts bins. In `cqr` it is always 0.
+        prior_rows: So many further rows are taken to fall evenly into the bins, as the model says.
+
+    Attributes:
+        row_starts: A position for each calibration score.
+        bin_starts: With `prior_rows`, a position for the window of each number of bins from 1.
     """
 
-    def __init__(self, scores: Scores, bins: int, counts_bins: bool) -> None:
+    def __init__(self, scores: Scores, bins: int, counts_bins: bool, prior_rows: float = 0) -> None:
         self._dtype = scores.sizes.dtype
         calibrated = _marks(scores.steps.numpy(), scores.sizes.numpy())
         if counts_bins:
@@ -46,10 +51,13 @@ class ScoreScale:
         far.imag = self._as_sizes(far).numpy()
         calibrated.imag = np.where(np.isinf(calibrated.imag), far.imag[-1], calibrated.imag)
 
-        marks = np.concatenate([calibrated, further_bins, far])
+        prior = _whole_windows(np.arange(1, bins + 1 if prior_rows else 1), self._dtype)
+        row_rise = 1 / (len(calibrated) + prior_rows + 1)
+        marks = np.concatenate([calibrated, prior, further_bins, far])
         rises = np.concatenate(
             [
-                np.full(len(calibrated), 1 / (len(calibrated) + 1)),
+                np.full(len(calibrated), row_rise),
+                np.full(len(prior), row_rise * prior_rows / bins),
                 np.full(len(further_bins), BIN_RISE),
                 np.full(len(far), E_FOLD_RISE / MARKS_PER_E_FOLD),
             ]
@@ -59,11 +67,13 @@ class ScoreScale:
         self._marks = marks[order]
         self._positions = rises.cumsum() - rises
         middles = self._positions + rises / 2
-        self._starts = middles[order.argsort()[: len(calibrated)]]
+        starts = middles[order.argsort()]
+        self.row_starts = starts[: len(calibrated)]
+        self.bin_starts = starts[len(calibrated) :][: len(prior)]
 
     def start(self, place: int | None) -> float:
         """A position whose threshold is the calibration score at `place`, or the highest one."""
-        return float(self._starts[-1 if place is None else place])
+        return float(self.row_starts[-1 if place is None else place])
 
     def positions(self, scores: RowScores) -> np.ndarray:
         """For each of (n,) scores, the least position whose interval holds its target.
@@ -102,8 +112,11 @@ def _further_bins(scores: Scores, bins: int) -> np.ndarray:
     """A mark for each whole window, from the highest that calibration reached."""
     within_edges = scores.steps[scores.steps <= bins]
     highest = int(within_edges[-1]) if len(within_edges) else 0
-    steps = np.arange(highest, bins + 1)
-    any_width = torch.finfo(scores.sizes.dtype).max
+    return _whole_windows(np.arange(highest, bins + 1), scores.sizes.dtype)
+
+
+def _whole_windows(steps: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    any_width = torch.finfo(dtype).max
     return _marks(steps, np.full(len(steps), any_width))
 
 

@@ -58,6 +58,8 @@ class Calibration:
         never_negative: Whether finite bounds stop at 0.
         tracker: How far later targets have moved the threshold, if it moves.
         side_trackers: The same for each side.
+        prior_rows: A moving threshold starts as if so many more rows had fallen evenly into the
+            bins. That steadies a start from few rows, and the long-run bound holds from any start.
     """
 
     alpha: float
@@ -68,6 +70,7 @@ class Calibration:
     never_negative: bool = False
     tracker: Tracker | None = None
     side_trackers: Mapping[str, Tracker] = field(default_factory=dict)
+    prior_rows: float = 0
     memo: Memo = field(default_factory=Memo, compare=False, repr=False)
 
     @cached_property
@@ -77,7 +80,8 @@ class Calibration:
     @property
     def scale(self) -> ScoreScale:
         if self.memo.scale is None:
-            self.memo.scale = ScoreScale(self.scores, self.bins, counts_bins=self.method != "cqr")
+            counts_bins = self.method != "cqr"
+            self.memo.scale = ScoreScale(self.scores, self.bins, counts_bins, self.prior_rows)
         return self.memo.scale
 
     def choice(self, alpha: float, confidence: float | None) -> Ranks:
@@ -281,7 +285,9 @@ class Calibration:
         assert self.tracker is not None
         choices = [self.choice(alpha, None) for alpha in self.tracker.alphas]
         large_strata = self.choice(self.alpha, None).by_stratum
-        return MovingPositions(self.tracker, self.scale, choices, large_strata)
+        return MovingPositions(
+            self.tracker, self.scale, choices, large_strata, self.scores, self.prior_rows
+        )
 
     def _moving_threshold(self, alpha: float, strata: Strata | None) -> Threshold:
         threshold = self.threshold_at(self._moving().latest(strata), alpha)

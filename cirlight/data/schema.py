@@ -166,6 +166,7 @@ class Schema:
         past_only: The positions of the features that are not known ahead, so a table may lack them.
         drops_weightless: Whether rows of weight 0 are left out of a table with targets. An older
             model counted them, and needs them to know its training table again.
+        prior_rows: For a forecaster, how many calibration rows its own quantiles count as.
     """
 
     features: list[Column]
@@ -183,6 +184,7 @@ class Schema:
     unseen_is_group: bool = False
     past_only: list[int] = field(default_factory=list)
     drops_weightless: bool = False
+    prior_rows: float = 0
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":

@@ -359,6 +359,7 @@ class IntervalModel(FittedModel):
             head.never_negative = description.target.never_negative
             head.rounding = description.target.rounding
             head.follows_targets = description.schema.time is not None
+        self.head.prior_rows = description.schema.prior_rows
 
 
 class _Part(NamedTuple):

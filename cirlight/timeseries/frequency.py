@@ -167,9 +167,22 @@ class Frequency:
             return times
         return _as_days(self._on_the_wall(times))
 
+    def clock_shifts(self, times: np.ndarray) -> np.ndarray:
+        """How many steps the wall clock is further ahead at each time than at the origin."""
+        if not self.meets_changed_hours:
+            return np.zeros(len(times), dtype=np.int64)
+        times = np.append(times, self.origin)
+        ahead = self.local(times) - times
+        return np.rint((ahead[:-1] - ahead[-1]) / self.step).astype(np.int64)
+
+    @property
+    def meets_changed_hours(self) -> bool:
+        """Whether a day may have more or fewer steps than usual."""
+        return self.zone not in ("", "UTC") and self.step < 1 and self.calendar is None
+
     def by_the_wall(self, times: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """The steps since the wall clock showed so many steps less: one hour off, if it changed."""
-        if self.zone in ("", "UTC") or self.step >= 1 or self.calendar is not None:
+        if not self.meets_changed_hours:
             return steps
         passed_on_the_wall = (self.local(times) - self.local(times - steps * self.step)) / self.step
         return 2 * steps - np.rint(passed_on_the_wall).astype(np.int64)

@@ -29,6 +29,10 @@ LONGEST_HORIZON = 0.8
 LEAST_STATIC = 0.9
 # With fewer rows for each of its values, the network would use a key to memorise the series.
 LEAST_ROWS_A_KEY = 500
+# The blend's own quantiles count as this many independent calibration rows.
+PRIOR_ROWS = 60
+# How alike the errors of different series are at one time: they share its shocks.
+SHARED_SHOCK = 0.05
 
 
 @dataclass(kw_only=True)
@@ -133,6 +137,7 @@ def fit_spec(
         withheld=sorted({*schema.withheld, schema.time, *_sparse_keys(schema, x.numpy())}),
         # Later times bring new series, whose rows can be enough for a threshold of their own.
         unseen_is_group=True,
+        prior_rows=_prior_rows(steps),
     )
 
     rows = encoded.split.parts().training.numpy()
@@ -151,6 +156,12 @@ def fit_spec(
     key_cells = [] if encoded.series_keys is None else encoded.series_keys.get_columns()
     key_types = [type_of(key, from_text_file) for key in key_cells]
     return encoded._replace(schema=schema, x=x), SeriesSpec(frequency, features, key_types)
+
+
+def _prior_rows(steps: np.ndarray) -> float:
+    """Rows of one time tell less than their number, by Kish's design effect."""
+    rows_a_time = len(steps) / len(np.unique(steps))
+    return PRIOR_ROWS * (1 + SHARED_SHOCK * (rows_a_time - 1))
 
 
 def _sparse_keys(schema: Schema, x: np.ndarray) -> list[int]:

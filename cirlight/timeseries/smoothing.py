@@ -28,10 +28,8 @@ PLAIN = 0
 LOG = 1
 # How much of a model's record is kept at each step.
 RECORD_KEPT = 0.99
-# Errors are not independent, so the record counts for this share of its log-likelihood.
-RECORD_TRUST = 0.7
 # The head start of the logarithm: positive series mostly vary in proportion to their size.
-LOG_HEAD_START = 2.0
+LOG_HEAD_START = 1.0
 # The likelihood is Student's with these degrees of freedom, so that no one value decides it.
 FREEDOM = 5
 # The errors' variance is mostly a mean of the latest few, and for this share a mean of many.
@@ -200,7 +198,7 @@ class _Bank:
         return Smoothed(mean, np.sqrt(variance), self._errors_seen[runs])
 
     def _weights(self) -> np.ndarray:
-        scores = RECORD_TRUST * self._record
+        scores = self._record.copy()
         scores[:, LOG] += np.where(self._positive[self._time], LOG_HEAD_START, -np.inf)[:, None]
         weights = np.exp(scores - scores.max((1, 2), keepdims=True))
         return weights / _total(weights)[:, None, None]

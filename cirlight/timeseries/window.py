@@ -114,7 +114,8 @@ class WindowFeatures:
 
     def columns(self, frequency: Frequency, history: History, rows: TimedKeys) -> Columns:
         origins = Origins.of(history, rows, self.horizon)
-        units = self._classical_forecast(history, origins)
+        smoothed = self._smoothed(frequency, history, origins, rows)
+        units = self._classical_forecast(smoothed, history, origins)
         of_the_past = {"age": np.log(origins.age / origins.lead)}
         for lag in range(RECENT_LAGS):
             of_the_past[f"{lag} earlier"] = units.of(origins.before(history, lag))
@@ -131,8 +132,23 @@ class WindowFeatures:
             **calendar_columns(frequency, rows.times, self.seasons, self.yearly),
         }
 
-    def _classical_forecast(self, history: History, origins: Origins) -> _Units:
-        smoothed = smoothing.smooth(history, self._period, origins.place, origins.age)
+    def _smoothed(
+        self, frequency: Frequency, history: History, origins: Origins, rows: TimedKeys
+    ) -> smoothing.Smoothed:
+        """Smoothing counts steps on the wall clock, which skips one hour and repeats another."""
+        if not frequency.meets_changed_hours:
+            return smoothing.smooth(history, self._period, origins.place, origins.age)
+        keys = history.keys + frequency.clock_shifts(history.times)
+        is_first = np.append(True, keys[1:] > np.maximum.accumulate(keys)[:-1])
+        on_the_wall = History(history.names, keys[is_first], history.values[is_first])
+        places = is_first.cumsum()[origins.place] - 1
+        ages = rows.keys + frequency.clock_shifts(rows.times) - on_the_wall.keys[places]
+        ages = np.where(origins.absent, origins.age, ages.clip(1))
+        return smoothing.smooth(on_the_wall, self._period, places, ages)
+
+    def _classical_forecast(
+        self, smoothed: smoothing.Smoothed, history: History, origins: Origins
+    ) -> _Units:
         size = history.rolling_means(abs(history.values), LONG_WINDOW)[origins.place]
         usual_change = np.where(size > 0, self.change * size, LEAST_SCALE * self.spread)
 
