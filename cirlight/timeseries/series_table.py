@@ -32,7 +32,7 @@ LEAST_ROWS_A_KEY = 500
 # The blend's own quantiles count as this many independent calibration rows.
 PRIOR_ROWS = 60
 # How alike the errors of different series are at one time: they share its shocks.
-SHARED_SHOCK = 0.05
+SHARED_SHOCK = 0.15
 
 
 @dataclass(kw_only=True)
