@@ -3,8 +3,6 @@
 import re
 import shlex
 
-import numpy as np
-import polars as pl
 import pytest
 
 import cirlight
@@ -26,16 +24,6 @@ def test_examples(page, cli, monkeypatch):
     monkeypatch.setattr(schedule, "planned_epochs", lambda *_: 4)
     for name, seed in (("homes.csv", 0), ("new.csv", 1), ("recent.csv", 2)):
         homes(400, seed).write_csv(name)
-    hours = np.arange(900)
-    rentals = pl.DataFrame(
-        {"timestamp": (hours * 3_600_000).astype("M8[ms]"), "cnt": hours % 24 + hours % 5}
-    )
-    for name, first, end in (
-        ("bikes", 0, 700),
-        ("next_month", 700, 800),
-        ("month_after", 800, 900),
-    ):
-        rentals[first:end].write_csv(f"{name}.csv")
     names, quick = {}, [*SMALL, "--trainer.logger", "false"]
     for language, text in blocks(page):
         if language == "python":

@@ -20,6 +20,7 @@ NAME_WIDTH = 40
 SHARE_WIDTH = 8
 
 _DATE_READINGS = {None: "date", True: "date, day first", False: "date, month first"}
+_ROLE_WORDS = {"static": "constant in a series", "past_only": "known only in the past"}
 _FIXED_READINGS = {
     "duration": "duration, in seconds",
     "unit": "the unit",
@@ -218,7 +219,8 @@ def _column_line(name: str, column: ColumnFacts | None, shares: ColumnImportance
     if column is None:
         read_as = "computed"
     elif column["role"]:
-        read_as = f"{column['read_as']}; the {column['role']}"
+        role = _ROLE_WORDS.get(column["role"], f"the {column['role']}")
+        read_as = f"{column['read_as']}; {role}"
     else:
         read_as = column["read_as"]
     name = printable(name, NAME_WIDTH - 1)

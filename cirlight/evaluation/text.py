@@ -87,8 +87,11 @@ def _fixed_threshold_lines(head: ConformalHead, choice: Ranks) -> list[str]:
 def _moving_threshold_lines(head: ConformalHead, choice: Ranks, horizon: int) -> list[str]:
     # A row is calibrated once for each lead, so the largest stratum is counted, not their sum.
     size = max(pick.count for pick in (choice.pooled, *choice.by_stratum.values()))
+    leads = head.calibration.scores.leads
     if size == 0:  # there are no strata
         size = _calibration_size(head, choice)
+    elif leads is not None:  # the pool of small strata has rows of every lead
+        size = min(size, int(leads.bincount().max()))
     promise = "the threshold follows the targets, so that share is covered in the long run"
     lines = [_calibration_line(head, size, promise)]
     if horizon > 1 and size < MIN_CALIBRATION_HORIZONS * horizon:

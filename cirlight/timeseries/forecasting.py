@@ -188,7 +188,8 @@ def _require_future(columns: list[str], lacking: pl.DataFrame, any_kept: bool) -
     """Warn of the steps that lack a row, or refuse if all do."""
     if len(lacking) == 0:
         return
-    first = " at ".join(map(str, lacking.drop("lead").row(0)))
+    *keys, time = map(str, lacking.drop("lead").row(0))
+    first = f"{', '.join(keys)} at {time}" if keys else time
     problem = (
         f"A forecast needs the future values of {listed(columns)}, and "
         f"{counted(len(lacking), 'step')} {'has' if len(lacking) == 1 else 'have'} none, such as "
