@@ -288,7 +288,7 @@ class ConformalHead(Stored):
     def configure(self, alpha: float, method: str, rate: float, confidence: float | None) -> None:
         """Check and take these settings. `method` and `rate` count from the next calibration."""
         alpha = ranks.check_alpha(alpha)
-        rate = ranks.as_share(rate, "rate")
+        rate = ranks.without_rounding_error(rate, "rate")
         if method not in METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}, got {method!r}.")
         if not 0 <= rate <= 1:

@@ -19,19 +19,21 @@ PROBABILITY_TOLERANCE = 1e-12
 COUNT_TOLERANCE = 1e-9
 # A quantile of the beta law is searched for among this many evenly spaced values.
 BETA_GRID = 2**24
-# A binomial law has no mass to speak of beyond this many standard deviations, and counts more.
+# A binomial law is summed only near its mean: within this many standard deviations, plus this many
+# counts for a law whose deviation is tiny. The mass further out is negligible.
 BINOMIAL_DEVIATIONS = 12
 BINOMIAL_EXTRA_COUNTS = 40
 
 
 class Rounding(NamedTuple):
-    """A number within `error` of a decimal of this many `places` is taken to be that decimal."""
+    """What counts as a rounding error: missing a decimal of so many `places` by `error` or less."""
 
     places: int
     error: float
 
 
-# The errors are those of a subtraction or two near 1.
+# Users write alpha as 1 - 0.9, which gives 0.09999999999999998. Each error allows for one or two
+# such subtractions in its dtype.
 FLOAT32_ROUNDING = Rounding(places=4, error=2e-7)
 FLOAT64_ROUNDING = Rounding(places=10, error=1e-15)
 
@@ -57,11 +59,12 @@ def as_float(value: Any, name: str) -> float:
     return float(str(value))  # a NumPy float32 prints the digits that were typed
 
 
-def as_share(value: Any, name: str) -> float:
-    """The short decimal that `value` misses by a rounding error, or else `value`.
+def without_rounding_error(value: Any, name: str) -> float:
+    """The short decimal in (0, 1) that `value` misses by a rounding error, or else `value`.
 
-    >>> as_share(1 - 0.9, "alpha"), as_share(1 - torch.tensor(0.9), "alpha"), as_share(1e-20, "")
-    (0.1, 0.1, 1e-20)
+    >>> shares = [1 - 0.9, 1 - torch.tensor(0.9), 1e-20]
+    >>> [without_rounding_error(share, "alpha") for share in shares]
+    [0.1, 0.1, 1e-20]
     """
     share = as_float(value, name)
     is_float32 = "32" in str(getattr(value, "dtype", ""))
@@ -74,7 +77,7 @@ def as_share(value: Any, name: str) -> float:
 
 def check_alpha(value: Any) -> float:
     """`value` as a miscoverage in (0, 1)."""
-    alpha = as_share(value, "alpha")
+    alpha = without_rounding_error(value, "alpha")
     if not 0 < alpha < 1:
         looks_like_percent = 50 <= alpha < 100
         coverage = alpha if looks_like_percent else 90
@@ -89,17 +92,12 @@ def check_confidence(value: Any) -> float | None:
     """`value` as a share in (0, 1), unless it is None."""
     if value is None:
         return None
-    confidence = as_share(value, "confidence")
+    confidence = without_rounding_error(value, "confidence")
     if not 0 < confidence < 1:
         raise InputError(
             f"confidence must lie strictly between 0 and 1, like 0.95, got {confidence:g}."
         )
     return confidence
-
-
-def anchor_size(alpha: float, rate: float, bins: int) -> int:
-    """The number of bins in the anchor, ⌈rate (1 - alpha) T⌉ and at least 1."""
-    return max(1, math.ceil(decimal(rate) * (1 - decimal(alpha)) * bins))
 
 
 @lru_cache(maxsize=4096)

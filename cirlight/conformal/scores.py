@@ -27,13 +27,13 @@ class Threshold(NamedTuple):
     """The highest score that an interval takes in: one for all rows, or an (n,) tensor of them.
 
     Attributes:
-        steps: The least and the greatest step. Reading them off a tensor would stall an
+        step_range: The least and the greatest step. Reading them off a tensor would stall an
             accelerator, and an exported graph could not do it at all.
     """
 
     step: int | Tensor
     size: float | Tensor
-    steps: tuple[int, int]
+    step_range: tuple[int, int]
 
     @classmethod
     def for_all_rows(cls, step: int, size: float) -> "Threshold":
@@ -45,7 +45,7 @@ class Threshold(NamedTuple):
             return self
         step = self.step[rows].to(edges.device)
         size = self.size[rows].to(edges.dtype).to(edges.device)
-        return Threshold(step, size, self.steps)
+        return Threshold(step, size, self.step_range)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ class IntervalGraph(nn.Module):
         self.model = model
         scores = model.head.calibration.scores
         threshold = _finite_threshold(model)
-        self._step_range = threshold.steps
+        self._step_range = threshold.step_range
         steps = torch.as_tensor(threshold.step).reshape(-1)
         sizes = torch.as_tensor(threshold.size, dtype=scores.sizes.dtype).reshape(-1)
         measured = [column.kind in ("number", "boolean") for column in model.schema.features]

@@ -11,7 +11,7 @@ from cirlight.conformal.families.family import Family, bracket, locate
 from cirlight.conformal.families.sets import Sets
 from cirlight.conformal.families.sides import SIDES, Side
 from cirlight.conformal.families.tails import Tails
-from cirlight.conformal.families.windows import Windows
+from cirlight.conformal.families.windows import Windows, bins_in_anchor
 from cirlight.conformal.scores import RowScores
 
 METHODS = ("cir", "cir+", "cir_set", "cqr")
@@ -25,7 +25,7 @@ def family_of(alpha: float, method: str, rate: float, bins: int) -> Family:
         return Sets()
     if method == "cqr":
         return Tails(ranks.decimal(alpha) / 2)
-    return Windows(ranks.anchor_size(alpha, rate, bins), plus=method == "cir+")
+    return Windows(bins_in_anchor(alpha, rate, bins), plus=method == "cir+")
 
 
 def score(families: Sequence[Family], edges: Tensor, y: Tensor) -> list[RowScores]:

@@ -27,35 +27,37 @@ class Keys(NamedTuple):
 
 
 class WindowStarts:
-    """The windows of `smallest` to `largest` bins, for (n, T + 1) edges and `anchor` bins."""
+    """The windows of `smallest` to `largest` bins, for (n, T + 1) edges."""
 
-    def __init__(self, edges: Tensor, anchor: int, smallest: int, largest: int) -> None:
-        self._anchor = anchor
-        self._start = anchor_start(edges, anchor)
-        self._inward = self._inward_keys(edges, anchor - smallest) if smallest < anchor else None
-        self._outward = self._outward_keys(edges, largest - anchor) if largest > anchor else None
+    def __init__(self, edges: Tensor, anchor_bins: int, smallest: int, largest: int) -> None:
+        self._anchor_bins = anchor_bins
+        self._start = anchor_start(edges, anchor_bins)
+        most_dropped = anchor_bins - smallest
+        most_added = largest - anchor_bins
+        self._inward = self._inward_keys(edges, most_dropped) if most_dropped > 0 else None
+        self._outward = self._outward_keys(edges, most_added) if most_added > 0 else None
 
     def of(self, k: int | Tensor) -> Tensor:
         """The (n,) index of the first edge of window k. `k` is one for all rows, or (n,)."""
         start = self._start
         if self._inward is not None:
-            dropped = _moves_of_lower(self._inward, self._anchor - k, goes_first=torch.gt)
+            dropped = _moves_of_lower(self._inward, self._anchor_bins - k, goes_first=torch.gt)
             start = start + dropped
         if self._outward is not None:
-            added = _moves_of_lower(self._outward, k - self._anchor, goes_first=torch.le)
+            added = _moves_of_lower(self._outward, k - self._anchor_bins, goes_first=torch.le)
             start = (start - added).clamp(min=0)
         return start
 
     def _inward_keys(self, edges: Tensor, count: int) -> Keys:
         """For the first `count` bins inside each end of the anchor."""
         lower = bin_widths(edges, self._start, count)
-        upper = bin_widths(edges, self._start + (self._anchor - count), count).flip(0)
+        upper = bin_widths(edges, self._start + (self._anchor_bins - count), count).flip(0)
         return Keys(_running(lower, torch.minimum), _running(upper, torch.minimum))
 
     def _outward_keys(self, edges: Tensor, count: int) -> Keys:
         """For the first `count` bins outside each end; infinite where the bins run out."""
         bins = edges.shape[1] - 1
-        end = self._start + self._anchor
+        end = self._start + self._anchor_bins
         lower = bin_widths(edges, self._start - count, count, overhang=True).flip(0)
         upper = bin_widths(edges, end, count, overhang=True)
         places = _counting_column(count, edges)
@@ -64,9 +66,9 @@ class WindowStarts:
         return Keys(_running(lower, torch.maximum), _running(upper, torch.maximum))
 
 
-def anchor_start(edges: Tensor, anchor: int) -> Tensor:
-    """The (n,) index of the first edge of each row's shortest window of `anchor` bins."""
-    lengths = edges[:, anchor:] - edges[:, :-anchor]
+def anchor_start(edges: Tensor, anchor_bins: int) -> Tensor:
+    """The (n,) index of the first edge of each row's shortest window of `anchor_bins` bins."""
+    lengths = edges[:, anchor_bins:] - edges[:, :-anchor_bins]
     if torch.compiler.is_exporting():
         return lengths.argmin(1)
     return as_bits(lengths).argmin(1)

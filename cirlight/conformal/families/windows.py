@@ -1,15 +1,34 @@
 """The family of `cir` and `cir+`: nested windows of adjacent bins, with no loop over rows.
 
-Window k has k bins. The anchor is the shortest window of its size, the lowest one in a tie.
-Growing from it takes the narrower neighbour, the lower one in a tie. Shrinking from it drops the
-wider end, the upper one in a tie.
+A row's *edges* are its T + 1 predicted quantiles. A *bin* lies between two adjacent edges. All T
+bins are equally likely, so the narrow ones are where the target is dense.
 
-Either way, two queues of bins are merged: the lower and the upper one. A bin's turn is decided by
-its *key*: the running maximum of the widths counted outward, or their running minimum counted
-inward. A score needs the key of one bin, and counts the bins of the other queue that go before it
-(`queues`). Bounds need all keys up to the threshold (`window_starts`).
+Window k has k bins, and holds window k - 1. The *anchor* is the shortest window of `anchor_bins`
+bins, the lowest one in a tie. Growing from it takes the narrower neighbour, the lower one in a tie.
+Shrinking from it drops the wider end, the upper one in a tie.
+
+A target's *score* is a pair. Its *step* is the k of the first window that holds it. Its *size* is
+the width of the bin that this window added, or 0 for `cir`. A threshold is such a pair too.
+
+Here the bins are 4, 2, 1 and 3 wide, and the anchor runs from 4 to 7:
+
+>>> from cirlight.conformal.families import score
+>>> edges = torch.tensor([[0.0, 4, 6, 7, 10]])
+>>> windows = Windows(anchor_bins=2, plus=True)
+>>> [windows.bounds(edges, Threshold.for_all_rows(k, torch.inf)).tolist() for k in (1, 2, 3, 4)]
+[[[6.0, 7.0]], [[4.0, 7.0]], [[4.0, 10.0]], [[0.0, 10.0]]]
+>>> score([windows], edges, y=torch.tensor([8.0]))
+[RowScores(steps=tensor([3], dtype=torch.int32), sizes=tensor([3.]))]
+
+Growing or shrinking merges two queues of bins, one at each end of the anchor. Taking one bin at a
+time would be a loop of up to T turns, which *keys* avoid. A bin must wait for those ahead of it in
+its queue, so its key is the greatest width up to it when growing, and the least when shrinking.
+Keys are sorted along a queue, so a bin's turn can be counted: it follows the bins ahead of it, and
+those of the other queue whose keys go first. A score needs the key of one bin (`queues`). Bounds
+need all keys up to the threshold (`window_starts`).
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,6 +39,7 @@ from cirlight.conformal.families.family import Targets
 from cirlight.conformal.families.outer import margin, score_outside
 from cirlight.conformal.families.queues import Queue, Widths
 from cirlight.conformal.families.window_starts import WindowStarts, anchor_start, bin_widths
+from cirlight.conformal.ranks import decimal
 from cirlight.conformal.scores import RowScores, Threshold
 
 
@@ -37,34 +57,46 @@ class Entry(NamedTuple):
     added_bin: Tensor
 
 
+def bins_in_anchor(alpha: float, rate: float, bins: int) -> int:
+    """The share 1 - alpha of all `bins`, times `rate`, rounded up.
+
+    `rate` is the head's setting. At its default of 1, the anchor is the interval that would be
+    right if the edges were exact.
+
+    >>> bins_in_anchor(alpha=0.1, rate=1, bins=100), bins_in_anchor(alpha=0.1, rate=0.5, bins=100)
+    (90, 45)
+    """
+    return max(1, math.ceil(decimal(rate) * (1 - decimal(alpha)) * bins))
+
+
 @dataclass(frozen=True)
 class Windows:
-    """The windows around an anchor of `anchor` bins. With `plus`, bin widths break ties."""
+    """The windows around an anchor of `anchor_bins` bins. With `plus`, bin widths break ties."""
 
-    anchor: int
+    anchor_bins: int
     plus: bool
 
     def score(self, edges: Tensor, y: Targets) -> RowScores:
         """The first window that holds y and, with `plus`, the width of the bin that it added."""
         bins = edges.shape[1] - 1
-        start = anchor_start(edges, self.anchor)
-        anchor = Window(start, start + self.anchor)
-        widths = Widths(edges, overhang=bins - self.anchor)
+        start = anchor_start(edges, self.anchor_bins)
+        anchor = Window(start, start + self.anchor_bins)
+        widths = Widths(edges, overhang=bins - self.anchor_bins)
 
         entry = self._entry_by_shrinking(widths, anchor, y)
-        if self.anchor < bins:
+        if self.anchor_bins < bins:
             entry = self._entry_by_growing(widths, anchor, y, bins, inside=entry)
 
         if self.plus:
             sizes = widths.at(entry.added_bin.clamp(0, bins - 1))
             sizes = sizes.masked_fill(entry.step == 0, 0)  # window 0 is a point
         else:
-            sizes = torch.zeros_like(y.up)
+            sizes = torch.zeros_like(y.up)  # y.up only lends its (n,) shape, dtype and device
         return score_outside(edges, y, RowScores(entry.step, sizes))
 
     def _entry_by_shrinking(self, widths: Widths, anchor: Window, y: Targets) -> Entry:
         """For a y in the anchor: it is lost when either end of the window passes it."""
-        inside = widths.run(anchor.start, self.anchor)
+        inside = widths.run(anchor.start, self.anchor_bins)
         lower = Queue(inside, backwards=False)
         upper = Queue(inside, backwards=True)
 
@@ -72,12 +104,13 @@ class Windows:
         lower_spare = y.edge_below - anchor.start
         upper_spare = anchor.end - y.edge_above
         # How many both ends have dropped together, by the time that each would drop one more.
+        # lt against le is the tie rule: of two equal widths, the upper bin is dropped first.
         lower_turn = lower_spare + upper.count_until(torch.lt, lower.narrowest_up_to(lower_spare))
         upper_turn = upper_spare + lower.count_until(torch.le, upper.narrowest_up_to(upper_spare))
 
-        dropped = torch.minimum(lower_turn, upper_turn).clamp(max=self.anchor)
+        dropped = torch.minimum(lower_turn, upper_turn).clamp(max=self.anchor_bins)
         added_bin = torch.where(lower_turn < upper_turn, y.edge_below, y.edge_above - 1)
-        return Entry(self.anchor - dropped, added_bin)
+        return Entry(self.anchor_bins - dropped, added_bin)
 
     def _entry_by_growing(
         self, widths: Widths, anchor: Window, y: Targets, bins: int, inside: Entry
@@ -86,10 +119,11 @@ class Windows:
 
         The other rows keep their entry from `inside`.
         """
-        length = bins - self.anchor
+        length = bins - self.anchor_bins
         lower = Queue(widths.run(anchor.start - length, length), backwards=True)
         upper = Queue(widths.run(anchor.end, length), backwards=False)
 
+        # ge against gt is the tie rule: of two equal widths, the lower bin is added first.
         lower_key = lower.widest_up_to(anchor.start - 1 - y.edge_below)
         upper_gain = upper.count_until(torch.ge, lower_key).minimum(bins - anchor.end)
         step_if_below = anchor.end - y.edge_below + upper_gain
@@ -112,16 +146,17 @@ class Windows:
         With `plus`, it is window k - 1 where the bin that step k adds is wider than `size`.
         """
         bins = edges.shape[1] - 1
-        least_step, greatest_step = threshold.steps
+        least_step, greatest_step = threshold.step_range
         may_step_back = self.plus and least_step <= bins
         smallest = max(least_step - 1, 0) if may_step_back else min(least_step, bins)
-        starts = WindowStarts(edges, self.anchor, smallest, largest=min(greatest_step, bins))
+        starts = WindowStarts(edges, self.anchor_bins, smallest, largest=min(greatest_step, bins))
 
         k = _clamp(threshold.step, 0, bins)
         start = starts.of(k)
         window = Window(start, start + k)
         if may_step_back:
-            window = _without_wide_bin(edges, window, starts, _clamp(k - 1, 0, bins), threshold)
+            previous_k = _clamp(k - 1, 0, bins)
+            window = _without_wide_bin(edges, window, starts, previous_k, threshold)
 
         bounds = edges.gather(1, torch.stack([window.start, window.end], 1))
         if greatest_step <= bins:
@@ -131,16 +166,21 @@ class Windows:
 
 
 def _without_wide_bin(
-    edges: Tensor, window: Window, starts: WindowStarts, k: int | Tensor, threshold: Threshold
+    edges: Tensor,
+    window: Window,
+    starts: WindowStarts,
+    previous_k: int | Tensor,
+    threshold: Threshold,
 ) -> Window:
-    """Window `k` where `window`, the next one, adds a bin that is wider than the threshold's size.
+    """`window`, or the one before it where the added bin is wider than the threshold's size.
 
-    It chooses by arithmetic, because `where` branches on each row and mispredicts half of them.
+    The one before has `previous_k` bins. The choice is made by arithmetic, because `where` branches
+    on each row and mispredicts half of them.
     """
-    inner_start = starts.of(k)
-    start_moves = inner_start - window.start  # 1 if the added bin is the first, 0 if the last
-    end_moves = inner_start + k - window.end
-    added_bin = (window.end - 1 - start_moves * k).clamp(min=0)
+    previous_start = starts.of(previous_k)
+    start_moves = previous_start - window.start  # 1 if the added bin is the first, 0 if the last
+    end_moves = previous_start + previous_k - window.end
+    added_bin = (window.end - 1 - start_moves * previous_k).clamp(min=0)
     too_wide = bin_widths(edges, added_bin, 1)[0] > threshold.size
     if isinstance(threshold.step, Tensor):  # past the outer edges, a size is no width
         too_wide = too_wide & (threshold.step < edges.shape[1])
