@@ -3,6 +3,9 @@
 The first finds the split. The second keeps the held-out rows and a sample of the training rows,
 from which the schema and the encodings are fitted. The third writes all training rows to a cache.
 
+The *split column* is the one that decides the split, if any does: the time, or else the unit. A
+*unit* is a patient, a shop or anything else whose rows belong together, and must stay in one set.
+
 Rows are numbered among those that have a target, and a weight other than 0.
 """
 
@@ -87,36 +90,50 @@ def is_large(table: Table) -> bool:
 def stream(
     table: Table, roles: Roles, config: SplitConfig, schema: Schema | None, sharing: Sharing
 ) -> SplitTable:
-    """With the `schema` of a model that was trained before, or else with one that is inferred."""
+    """Split `table`, with its held-out rows in memory and its training rows in a cache on disk.
+
+    Args:
+        table: Its blocks are read anew for each pass.
+        roles: The columns that the user has named.
+        config: The seed, and the sizes of the held-out sets.
+        schema: That of a model that was trained before. Without one, it is inferred.
+        sharing: How the processes of one machine share the cache.
+    """
     table = without_weightless(table, roles.weight if schema is None else schema.filtering_weight)
     with suppress_notes():
         first = next(table.blocks())
     if schema is None:
         target = find_target(table, first, roles.target)
-        key_column = _key_column_of_roles(table, first, roles)
+        split_column = _split_column_of_roles(table, first, roles)
     else:
         target = replace(schema.target, name=table.require(schema.target.name, "the target"))
-        key_column = _key_column_of_schema(table, schema)
+        split_column = _split_column_of_schema(table, schema)
     passes = _Passes(table, target, sharing.progress)
 
-    split, units = passes.find_split(key_column, config)
+    # Pass 1: read the targets and the split column, and give each row its set.
+    split, units = passes.find_split(split_column, config)
     all_parts = split.parts()
 
+    # Pass 2: keep the held-out rows and a sample of the training rows, which gives the schema.
     sample = _choose_sample(all_parts, units, len(table.columns))
     sample_table = passes.gather(sample.numbers.numpy())
     if schema is None:
         schema = _infer_schema(table, sample_table.whole(), target, roles, sample.parts.training)
-        if key_column is not None and key_column.kind == "unit":
-            schema = _with_column(schema, key_column)
+        if split_column is not None and split_column.kind == "unit":
+            schema = _with_column(schema, split_column)
     check_has_inputs(schema, table.name)
     with suppress_notes():
         rows = concatenate(Reader(sample_table, schema, labelled=True).labelled_blocks())
-    if key_column is None:
-        parts, rare = _without_copies(schema, rows, sample.parts, split.rows)
+
+    # A plain shuffle can put a row and its copy in different sets, which makes intervals too
+    # narrow. A split column cannot: rows with the same unit or time are in the same set.
+    if split_column is None:
+        parts, rare = _without_copies(schema, rows, sample.parts, row_count=split.rows)
     else:
         parts = sample.parts
         rare = NO_RARE_ROWS
 
+    # Pass 3: write the training rows to the cache.
     training = all_parts.training
     cache = Cache(len(training), len(schema.features), schema.float64, config.seed, sharing)
     hashes = passes.fill_cache(cache, schema, split, training, rare)
@@ -135,10 +152,10 @@ class _Passes:
         self._targets = TargetReader(self._columns, target.name, target)
 
     def find_split(
-        self, key_column: Column | None, config: SplitConfig
+        self, split_column: Column | None, config: SplitConfig
     ) -> tuple[Split, np.ndarray | None]:
         """The first pass: the split, and each row's unit if there are any."""
-        keys = self._read_keys(key_column)
+        keys = self._read_keys(split_column)
         split = split_rows(keys, config)
         self._targets.note_unlabelled()
         return split, keys.units
@@ -160,7 +177,9 @@ class _Passes:
         self, cache: Cache, schema: Schema, split: Split, training: Tensor, rare: RareRows
     ) -> np.ndarray:
         """The third pass: cache `training` rows that copy no `rare` one, and hash all rows."""
-        length = split.rows + 1  # a row of totals may follow the split's
+        row_count = split.rows
+        # A spreadsheet's last row of sums is not in the split, but the reader still yields it.
+        length = row_count + 1
         is_training = np.zeros(length, dtype=bool)
         is_training[training.numpy()] = True
         hashes = np.empty(length, dtype=np.uint64)
@@ -177,25 +196,25 @@ class _Passes:
         copies = len(training) - cache.rows
         if copies:
             note(f"Left out {counted(copies, 'training row')} that repeat held-out rows.")
-        return hashes[: split.rows]
+        return hashes[:row_count]
 
-    def _read_keys(self, key_column: Column | None) -> RowKeys:
-        """Each row's target, and its unit or time if `key_column` holds those."""
+    def _read_keys(self, split_column: Column | None) -> RowKeys:
+        """Each row's target, and its unit or time if `split_column` holds those."""
         target_blocks = []
         key_blocks = []
         for block, y in self._labelled_blocks("Splitting"):
             target_blocks.append(y)
-            if key_column is not None:
-                read = self._columns.parse if key_column.kind == "unit" else self._columns.times
-                key_blocks.append(read(block, key_column.name, key_column).to_numpy())
+            if split_column is not None:
+                read = self._columns.parse if split_column.kind == "unit" else self._columns.times
+                key_blocks.append(read(block, split_column.name, split_column).to_numpy())
 
         y = torch.cat(target_blocks)
-        if ends_in_total(y):
+        if ends_in_total(y):  # a spreadsheet's last row of sums
             y = y[:-1]
-        if key_column is None:
+        if split_column is None:
             return RowKeys(y.numpy())
         keys = np.concatenate(key_blocks)[: len(y)]
-        if key_column.kind == "unit":
+        if split_column.kind == "unit":
             return RowKeys(y.numpy(), units=keys)
         return RowKeys(y.numpy(), times=keys)
 
@@ -217,8 +236,8 @@ class _Passes:
                 bar.update(len(block.y))
 
 
-def _key_column_of_roles(table: Table, first: Block, roles: Roles) -> Column | None:
-    """The column that decides the split, if any does: the time, or else the unit."""
+def _split_column_of_roles(table: Table, first: Block, roles: Roles) -> Column | None:
+    """The split column that the user has named, if any."""
     if roles.time is not None:
         name = table.require(roles.time, "--data.time")
         raw = read_cells(table, first, name)
@@ -242,8 +261,8 @@ def _unit_column(table: Table, name: str, roles: Roles) -> Column:
     return Column(name, "unit", declared=labels.spelling_matters(spellings))
 
 
-def _key_column_of_schema(table: Table, schema: Schema) -> Column | None:
-    """The same for a trained model, under the table's name for it."""
+def _split_column_of_schema(table: Table, schema: Schema) -> Column | None:
+    """The split column of a trained model, if any, under the table's name for it."""
     position = schema.position("unit") if schema.time is None else schema.time
     if position is None:
         return None
@@ -274,7 +293,11 @@ def _with_column(schema: Schema, column: Column) -> Schema:
 
 
 def _thinned(rows: Tensor, units: np.ndarray, most: int) -> Tensor:
-    """The first `most` of these shuffled rows, and one of each unit that has none among them."""
+    """The first `most` of these shuffled rows, and one of each unit that has none among them.
+
+    A split by units limits how many units are held out, and their rows may still be too many to
+    hold. Calibration counts units and not rows, so rows can be spared as long as no unit is lost.
+    """
     is_kept = np.arange(len(rows)) < most
     _, first_of_unit = np.unique(units[rows.numpy()], return_index=True)
     is_kept[first_of_unit] = True
@@ -282,14 +305,17 @@ def _thinned(rows: Tensor, units: np.ndarray, most: int) -> Tensor:
 
 
 def _without_copies(
-    schema: Schema, sample: Rows, parts: Parts, table_rows: int
+    schema: Schema, sample: Rows, parts: Parts, row_count: int
 ) -> tuple[Parts, RareRows]:
-    """The sets with just one of each held-out row that chance would not repeat, and those rows."""
+    """The sets with just one of each held-out row that chance would not repeat, and those rows.
+
+    `row_count` is that of the whole table.
+    """
     key_positions = repeats.duplicate_key_positions(schema, sample.x)
     keys = sample.x[:, key_positions]
     y = sample.y
     hashes = row_hashes(keys, y)
-    is_unlikely = repeats.unlikely(list(keys.T.numpy()), y.numpy(), table_rows / len(y))
+    is_unlikely = repeats.unlikely(list(keys.T.numpy()), y.numpy(), row_count / len(y))
     held_out = torch.cat(parts.held_out).numpy()
     rare_hashes = np.unique(hashes[held_out][is_unlikely[held_out]])
 
