@@ -1,8 +1,10 @@
 """The table of commands and their flags. It imports no torch, so that --help answers at once.
 
-To add a flag, add an `Option` to its command, and read `flags["its_name"]` where the command does
-its work. The help screens (help.py), the LightningCLI's arguments (parser.py), the shortcut of
-`predict` (shortcut.py) and the names that are kept as typed (names.py) all follow this table.
+To add a flag, add an `Option` to its command, read `flags["its_name"]` where the command does its
+work, and name it in docs/reference.md. For one that adds a column, see model/output_columns.py.
+
+The help screens (help.py), the LightningCLI's arguments (parser.py), the shortcut of `predict`
+(shortcut.py) and the names that are kept as typed (names.py) all follow this table.
 """
 
 from collections.abc import Callable, Mapping
@@ -69,6 +71,11 @@ class Command(NamedTuple):
         return [option for option in self.options if option.type is not None]
 
     @property
+    def defaults(self) -> dict[str, object]:
+        """The flags when none is given."""
+        return {option.name: option.default for option in self.declared_options}
+
+    @property
     def reads_table(self) -> bool:
         """Only such a command has --data.* and --trainer.* flags, and a Trainer."""
         return any(option.name == "data.path" for option in self.options)
@@ -80,6 +87,11 @@ def _table(summary: str) -> Option:
 
 def _column(name: str, summary: str) -> Option:
     return Option(name, flag_values.name, "COLUMN", summary)
+
+
+def _switch(name: str, summary: str, help: str) -> Option:
+    """A flag that takes true or false, and is false when absent."""
+    return Option(name, flag_values.switch, "true", summary, bool, help, default=False)
 
 
 def _output(summary: str, required: bool = True, help: str = "The file to write.") -> Option:
@@ -206,14 +218,10 @@ COMMANDS = {
                 help="Add the chance of exceeding each.",
                 default=[],
             ),
-            Option(
+            _switch(
                 "mark_unusual",
-                flag_values.switch,
-                example="true",
                 summary="Mark the rows that are unlike the training rows",
-                type=bool,
                 help="Mark rows unlike those trained on.",
-                default=False,
             ),
             _LEAD,
         ],

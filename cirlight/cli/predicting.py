@@ -6,7 +6,7 @@ from typing import NamedTuple
 import polars as pl
 
 from cirlight.cli import console, output
-from cirlight.cli.options import Flags
+from cirlight.cli.options import COMMANDS, Flags
 from cirlight.conformal.head import typed_alpha
 from cirlight.data.reader import Reader
 from cirlight.errors import InputError, note, percent
@@ -66,6 +66,7 @@ def forecast(
     model: FittedModel, table: str | None, dialect: Dialect, flags: Flags, process: Process
 ) -> None:
     """Write the next steps of each series. `table` has later targets, and future values."""
+    flags = {**COMMANDS["predict"].defaults, **flags}  # for the flags that only `predict` has
     path = flags["output"]
     alphas = _alphas(model, flags)
     columns = _columns(model, flags, alphas)
@@ -86,14 +87,14 @@ def _alphas(model: FittedModel, flags: Flags) -> list[float]:
 
 
 def _columns(model: FittedModel, flags: Flags, alphas: list[float]) -> OutputColumns:
-    """The columns that the flags ask for. `forecast` lacks some of the flags of `predict`."""
+    """The columns that the flags ask for."""
     has_alpha_list = isinstance(flags["alpha"], list) and len(flags["alpha"]) > 0
     return OutputColumns(
         alphas=alphas if has_alpha_list else None,
         sets=model.head.method == "cir_set" and flags["side"] is None,
         side=flags["side"],
-        above=list(dict.fromkeys(float(value) for value in flags.get("above", []))),
-        mark_unusual=flags.get("mark_unusual", False),
+        above=list(dict.fromkeys(float(value) for value in flags["above"])),
+        mark_unusual=flags["mark_unusual"],
     )
 
 

@@ -1,6 +1,11 @@
 """Predictions as the columns that `predict` and `forecast` write.
 
-To add a column, add an `OutputColumn` in `OutputColumns.columns`.
+A column that a flag asks for takes four edits. `mark_unusual` is an example of each:
+
+1. An `Option` of `predict`, in cli/options.py. Name it in docs/reference.md too.
+2. A field of `OutputColumns`.
+3. The flag's value for that field, in `_columns` of cli/predicting.py.
+4. An `OutputColumn` in `OutputColumns.columns`.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,8 +30,16 @@ class Results(NamedTuple):
         row: (n,) Each row's position in the whole table.
         median: (n,)
         bounds: (n, alphas, pieces, 2) An interval is one piece. NaN pads a set with fewer pieces.
+            With --side, the end that is not written is still here, and is no prediction: it is
+            infinite, or the target's limit, such as 0 for one that was never negative.
         probabilities: For each value of `above`, the (n,) chances of exceeding it.
         unusual: (n,) Whether each row is unlike the training rows.
+
+    A column that is made from `bounds` must work in each of the output's three layouts:
+
+    - One alpha: a line for each row, from `bounds[:, 0, 0]`.
+    - A list of alphas: a line for each row, and columns for each alpha, from `bounds[:, i, 0]`.
+    - Sets: a line for each piece of each alpha, from all of `bounds`.
     """
 
     row: Tensor
