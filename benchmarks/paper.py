@@ -21,7 +21,7 @@ from benchmarks import figures, runs, tables
 from benchmarks.methods import Held, head, methods, within_range
 from benchmarks.published import WIDTHS
 from cirlight import CIRRegressor, TabularDataModule
-from cirlight.common.files import replacing
+from cirlight.common.writing import replacing
 from cirlight.data.synthetic import draw
 
 ALPHA = 0.1

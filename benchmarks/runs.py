@@ -17,7 +17,7 @@ from lightning.pytorch import Trainer, seed_everything
 from torch import Tensor
 
 from cirlight import CIRCalibration, CIRRegressor, TabularDataModule, worst_slab_coverage
-from cirlight.common.files import replacing
+from cirlight.common.writing import replacing
 from cirlight.evaluation.metrics import covered, widths
 from cirlight.evaluation.report import by_width
 

@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from cirlight.common import limits
-from cirlight.common.files import file_system, is_url, replacing
 from cirlight.common.tensors import substate
+from cirlight.common.urls import file_system, is_url
+from cirlight.common.writing import replacing
 from cirlight.conformal.head import ConformalHead
 from cirlight.errors import InputError
 from cirlight.legacy import format1, format2, pickles, single_network

@@ -7,11 +7,9 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from cirlight.common.urls import Location, file_system, is_url, place_of
-from cirlight.common.writing import check_writable, replacing
+from cirlight.common.urls import Location, is_url, place_of
+from cirlight.common.writing import check_writable
 from cirlight.errors import InputError
-
-__all__ = ["check_output", "file_system", "files_of", "is_an_input", "is_url", "replacing"]
 
 # Numbers in paths are padded to this many digits, so that they sort by value.
 _SORTED_DIGITS = 20
