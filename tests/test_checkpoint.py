@@ -51,6 +51,25 @@ def test_loading_says_nothing(trained, notes):
     assert notes.text == ""
 
 
+@pytest.mark.parametrize(
+    ("map_location", "device"),
+    [
+        ({"cpu": "meta"}, "meta"),
+        ({"cuda:0": "cpu"}, "cpu"),
+        (lambda storage, _: storage, "cpu"),
+        (lambda storage, _: torch.UntypedStorage(storage.nbytes(), device="meta"), "meta"),
+    ],
+)
+def test_a_dict_or_a_function_as_map_location_takes_effect(map_location, device):
+    model = CIRRegressor.load_from_checkpoint(STORED / "format-3.ckpt", map_location)
+    assert {parameter.device.type for parameter in model.parameters()} == {device}
+
+
+def test_a_map_location_that_does_not_say_where_the_cpu_goes_is_refused():
+    with pytest.raises(InputError, match="Give the device itself"):
+        CIRRegressor.load_from_checkpoint(STORED / "format-3.ckpt", {"cuda:0": "cuda:1"})
+
+
 def edited(change):
     def write(good):
         stored = torch.load(good, weights_only=True)
