@@ -2,7 +2,7 @@
 
 from cirlight.conformal.choice import Ranks, fewest_needed
 from cirlight.conformal.scores import Scores
-from cirlight.errors import listed, warn
+from cirlight.errors import listed, on_command_line, warn
 
 # The warning about small groups names at most this many of them.
 MOST_NAMES = 5
@@ -25,11 +25,12 @@ def warn_of_few_rows(
 
 
 def warn_of_heavy_rows(alpha: float) -> None:
+    where = "in the fit's weight column" if on_command_line() else "sample_weight="
     warn(
         f"Some bounds are infinite: at alpha={alpha:g}, a row may weigh at most "
         f"{alpha / (1 - alpha):.2g} of its calibration rows together, and one with no "
-        "weight counts as the heaviest of them. Calibrate on more rows, cap the weights, "
-        "or raise alpha."
+        f"weight counts as the heaviest of them. Give the new rows' weights ({where}). "
+        "If they have them, calibrate on more rows, cap the weights, or raise alpha."
     )
 
 

@@ -122,7 +122,7 @@ def test_weights_undo_a_known_shift():
     assert covered(head.calibrate(edges, y)(edges), new_y).float().mean() < 0.8
     bounds = head.calibrate(edges, y, weights=x.exp()).interval(edges, weights=new.exp())
     assert covered(bounds, new_y).float().mean() == pytest.approx(0.9, abs=0.02)
-    with pytest.warns(CirlightWarning, match="Some bounds are infinite"):
+    with pytest.warns(CirlightWarning, match="Some bounds are infinite.*new rows' weights"):
         bounds = head.interval(edges[:2], weights=[1, 1e6])
     assert bounds.isinf().tolist() == [[False, False], [True, True]]
 
