@@ -11,7 +11,7 @@ def match_columns(table: Table, schema: Schema, labelled: bool) -> dict[str, str
     if labelled:
         needed.append(schema.target.name)
         needed += [column.name for column in schema.features if column.kind == "weight"]
-    matches = _by_name(table, needed) if table.named else {}
+    matches = _by_name(table, needed) if _may_go_by_name(table, schema) else {}
     lacking = [name for name in needed if name not in matches]
     if not lacking:
         return matches | _by_name(table, _welcome(schema))
@@ -37,6 +37,13 @@ def _welcome(schema: Schema) -> list[str]:
 def _by_name(table: Table, names: list[str]) -> dict[str, str]:
     matches = {name: table.find(name) for name in names}
     return {name: match for name, match in matches.items() if match is not None}
+
+
+def _may_go_by_name(table: Table, schema: Schema) -> bool:
+    """A frame's labels 0, 1, … are names to a model that was trained on labels such as 1, 0."""
+    if table.named:
+        return True
+    return table.has_labels and schema.named and table.dialect.header is not False
 
 
 def _may_go_by_position(table: Table) -> bool:

@@ -63,7 +63,7 @@ def open_table(
 
 
 def _open_in_memory(source: TableLike, dialect: Dialect, names: Collection[str]) -> Table:
-    frame, named, categorical = to_frame(source, names)
+    frame, named, categorical, has_labels = to_frame(source, names)
 
     def frames() -> Iterator[pl.DataFrame]:
         if len(frame) == 0:  # it has no slices, but its columns still count
@@ -71,7 +71,7 @@ def _open_in_memory(source: TableLike, dialect: Dialect, names: Collection[str])
         return frame.iter_slices(block_rows(frame.width))
 
     table = typed_table("the table", frame.columns, frames, len(frame), dialect, categorical)
-    table = replace(table, index=partial(index_of, source, frame.columns))
+    table = replace(table, has_labels=has_labels, index=partial(index_of, source, frame.columns))
     return table if named else replace(table, named=False)
 
 

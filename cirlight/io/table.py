@@ -61,6 +61,8 @@ class Table:
         dialect: How it is written.
         unit: What `Block.lines` counts: "line", "row" or "record".
         categorical: The columns that the source declares to be categorical.
+        has_labels: Whether it is in memory and its columns have labels, as a frame's do and an
+            array's do not. The labels 0, 1, 2, … count here, though they are no names.
         index: Reads the levels of a pandas index that are no columns, with a cell for each line.
     """
 
@@ -72,6 +74,7 @@ class Table:
     dialect: Dialect
     unit: str = "row"
     categorical: Collection[str] = ()
+    has_labels: bool = False
     index: Callable[[], dict[str, pl.Series]] = dict
 
     def whole(self) -> Block:

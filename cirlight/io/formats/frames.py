@@ -35,11 +35,12 @@ _ORDINARY_FLOATS = {"e": "float32", "g": "float64"}
 
 
 class Frame(NamedTuple):
-    """Columns, whether their names are real, and those that are declared categorical."""
+    """Columns, with what `Table` says of theirs in the attributes of the same names."""
 
     columns: pl.DataFrame
     named: bool
     categorical: Collection[str] = ()
+    has_labels: bool = True
 
 
 def to_frame(source: TableLike, wanted: Collection[str]) -> Frame:
@@ -143,7 +144,7 @@ def _from_polars(frame: pl.DataFrame) -> Frame:
     made_up_names = [f"column_{position + 1}" for position in range(frame.width)]
     if frame.columns == made_up_names:
         positions = {name: str(position) for position, name in enumerate(made_up_names)}
-        return Frame(frame.rename(positions), named=False)
+        return Frame(frame.rename(positions), named=False, has_labels=False)
     return Frame(frame, named=True, categorical=arrow.polars_categoricals(frame.schema))
 
 
@@ -184,7 +185,7 @@ def _from_array(source: TableLike) -> Frame:
             "The rows must be a frame, an Arrow table, a dict of columns, a list of records or an "
             f"array of shape (rows, columns); got {type(source).__name__} of shape {array.shape}."
         )
-    return _from_columns(range(array.shape[1]), list(array.T))
+    return _from_columns(range(array.shape[1]), list(array.T))._replace(has_labels=False)
 
 
 def _from_columns(labels: Iterable[object], columns: Sequence[ColumnLike]) -> Frame:
