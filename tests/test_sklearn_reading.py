@@ -39,7 +39,8 @@ def quick(**settings):
 
 
 def table_of(X, y, **settings):
-    return quick(**settings)._datamodule(X, y, None, seed=3).table
+    estimator = quick(**settings)
+    return estimator._datamodule(estimator._training_table(X, y, None), seed=3).table
 
 
 @pytest.mark.parametrize("kind", TARGETS)
@@ -84,11 +85,27 @@ def test_numbers_as_labels_are_matched_by_label(labels):
         estimator.predict_interval(rows, sample_weight=np.ones(300))
 
 
+@pytest.mark.parametrize("weights", [None, np.ones(300)], ids=["no weights", "weights"])
+@pytest.mark.parametrize("as_array", [False, True])
+def test_a_negative_position_counts_from_the_end_of_x(as_array, weights):
+    rows = HOMES[["area", "zone", "age"]]
+    area, zone, _ = "012" if as_array else rows.columns
+    rows = rows.to_numpy() if as_array else rows
+    estimator = quick(ignore=[-1], categorical=-2, group_by=-2).fit(rows, PRICE, weights)
+    schema = estimator.model_.model.schema
+    inputs = [schema.features[position] for position in schema.inputs]
+    assert [(each.name, each.kind) for each in inputs] == [(area, "number"), (zone, "category")]
+    assert schema.names[schema.group] == zone
+    assert estimator.get_params()["ignore"] == [-1]
+    with pytest.raises(InputError, match="no column '-4' for ignore"):
+        quick(ignore=[-4]).fit(rows, PRICE, weights)
+
+
 def test_y_among_the_columns_is_pointed_out_each_time():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
         for ignore in (None, None, "price"):
-            quick(ignore=ignore)._datamodule(X.assign(price=PRICE), np.log(PRICE), None, seed=3)
+            quick(ignore=ignore)._training_table(X.assign(price=PRICE), np.log(PRICE), None)
     assert sum("X still has that column" in str(each.message) for each in caught) == 2
 
 

@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Self
 
@@ -44,6 +44,8 @@ MODEL_SETTINGS = (
 )
 ROLE_SETTINGS = ("ignore", "categorical", "unit", "time")
 DATA_SETTINGS = (*ROLE_SETTINGS, "missing", "calibration_size", "validation_size")
+# Those of either kind that name columns of X.
+COLUMN_SETTINGS = (*ROLE_SETTINGS, "group_by")
 # Where `save` keeps the estimator's settings in a checkpoint.
 ESTIMATOR_KEY = "cirlight_estimator"
 
@@ -139,8 +141,9 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         seed = seed_of(self.random_state)
         epochs = None if self.max_epochs is None else whole_number(self.max_epochs, "max_epochs")
         with self._quiet():
-            model = CIRRegressor(**self._settings(MODEL_SETTINGS))
-            data = self._datamodule(X, y, sample_weight, seed)
+            training = self._training_table(X, y, sample_weight)
+            model = CIRRegressor(**self._settings_for(training, MODEL_SETTINGS))
+            data = self._datamodule(training, seed)
             guest.train(
                 model,
                 data,
@@ -295,19 +298,32 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         given = {name: getattr(self, name) for name in names}
         return {name: plain(value) for name, value in given.items() if value is not None}
 
-    def _datamodule(self, X: Any, y: Any, sample_weight: Any, seed: int) -> TabularDataModule:
-        settings = self._settings(DATA_SETTINGS)
-        roles = self._settings((*ROLE_SETTINGS, "group_by"))
-        dialect = Dialect(missing=tuple(_words(settings, "missing")))
+    def _settings_for(self, training: TrainingTable, names: Sequence[str]) -> dict[str, Any]:
+        """`_settings`, with each column of X named as the training table knows it."""
+        settings = self._settings(names)
+        for setting in settings.keys() & COLUMN_SETTINGS:
+            value = settings[setting]
+            if isinstance(value, str | int):
+                settings[setting] = training.column_for(value, setting)
+            elif isinstance(value, Iterable):
+                settings[setting] = [training.column_for(name, setting) for name in value]
+        return settings
+
+    def _training_table(self, X: Any, y: Any, sample_weight: Any) -> TrainingTable:
+        roles = self._settings(COLUMN_SETTINGS)
+        dialect = Dialect(missing=tuple(_words(self._settings(DATA_SETTINGS), "missing")))
         training = TrainingTable.of(X, y, sample_weight, dialect, _words(roles, *roles))
         training.warn_of_target_in_x(y, ignored=_words(roles, "ignore"))
+        return training
+
+    def _datamodule(self, training: TrainingTable, seed: int) -> TabularDataModule:
         return TabularDataModule(
             training.table,
             training.target,
             weight=training.weight,
             test_size=0,
             seed=seed,
-            **settings,
+            **self._settings_for(training, DATA_SETTINGS),
         )
 
     def _rows(self, X: Any, sample_weight: Any) -> pl.DataFrame:

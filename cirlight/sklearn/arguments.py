@@ -1,5 +1,6 @@
 """From scikit-learn's X, y and sample_weight to one table. Every cell is left to the reader."""
 
+import re
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from cirlight.io.table import Block, Table
 ESTIMATOR = "IntervalRegressor"
 # The fewest rows that can be split into training, validation and calibration rows.
 LEAST_ROWS = 7
+_NEGATIVE_POSITION = re.compile(r"-\d+")
 
 
 class TrainingTable(NamedTuple):
@@ -46,12 +48,20 @@ class TrainingTable(NamedTuple):
         weights = _column(sample_weight, "sample_weight", table.length)
         return cls(_with_column(table, weight, weights), target, weight)
 
+    def column_for(self, name: str | int, setting: str) -> str | int:
+        """What a setting names. A negative position counts from the end of X, not of the table."""
+        if not _NEGATIVE_POSITION.fullmatch(str(name)):
+            return name
+        of_x = [column for column in self.table.columns if column not in (self.target, self.weight)]
+        return replace(self.table, name="X", columns=of_x).require(name, setting)
+
     def warn_of_target_in_x(self, y: Any, ignored: Collection[str]) -> None:
         """A y that was computed from a column, such as its logarithm, keeps that column's name."""
         name = name_of(y)
         if name is None or name == self.target or name not in self.table.columns:
             return
-        if name not in map(self.table.find, ignored):
+        ignored_columns = [self.table.find(self.column_for(each, "ignore")) for each in ignored]
+        if name not in ignored_columns:
             warn(
                 f"y is named {name!r}, and X still has that column. If it is the target, the "
                 "intervals are far too narrow for rows where it is not yet known. Drop it from X, "
@@ -103,8 +113,7 @@ def _matched(X: Any, schema: Schema) -> pl.DataFrame:
     names = feature_names(schema)
     read = to_frame(_checked(X, least_rows=1), schema.names)
     frame = read.columns
-    has_labels = read.named or hasattr(X, "columns")
-    if (read.named and schema.named) or (has_labels and set(names) == set(frame.columns)):
+    if (read.named and schema.named) or (read.has_labels and set(names) == set(frame.columns)):
         return frame
     if frame.width != len(names):
         raise InputError(
