@@ -31,6 +31,7 @@ nav:
       - Copies, patients, groups and weights: rows.md
       - Other kinds of bound: bounds.md
       - Time and forecasts: forecasting.md
+      - scikit-learn: scikit-learn.md
       - Your own model: own-model.md
       - Lightning's features: lightning.md
       - Large tables and several GPUs: scale.md
