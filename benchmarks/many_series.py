@@ -71,7 +71,8 @@ def costs_for(series: int, folder: Path) -> dict[str, Cost]:
     costs = {}
     for job in ("forecast", "update"):
         with get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-            costs[job] = min(pool.starmap(cost_of, [(job, path, table.filter(is_new))] * REPEATS, 1))
+            repeats = [(job, path, table.filter(is_new))] * REPEATS
+            costs[job] = min(pool.starmap(cost_of, repeats, chunksize=1))
     return costs
 
 

@@ -5,8 +5,8 @@ network learns (y - offset) / scale, and gets the earlier targets in the same un
 sizes drop out, and one network serves all series.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from cirlight.timeseries.origins import (
     mean_of_known,
     seasonal_lags,
 )
+from cirlight.timeseries.profiles import Profiles, better_than_smoothing
 from cirlight.timeseries.seasons import find_season
 
 # The latest targets that are given one by one, the origin included.
@@ -70,6 +71,7 @@ class WindowFeatures:
         whole: Whether the targets were whole numbers.
         sized: Whether the offset's distance from 0 is a feature.
         lagged: The past-only columns of numbers, each with its column in `History.covariates`.
+        profiles: The fields of the `Profiles` that take the place of smoothing, if any do.
     """
 
     horizon: int
@@ -81,6 +83,7 @@ class WindowFeatures:
     whole: bool
     sized: bool
     lagged: dict[str, int]
+    profiles: dict[str, Any] | None = None
 
     least_past = 3  # fewer show no change to take a scale from
 
@@ -91,9 +94,11 @@ class WindowFeatures:
         values = training.values
         centre = float(np.median(values))
         spans_years = bool(np.ptp(training.times) >= YEARLY_SPAN)
+        seasons = frequency.seasons() if frequency.dated else find_season(training)
+        profiles = better_than_smoothing(seasons, horizon, training)
         return cls(
             horizon,
-            seasons=frequency.seasons() if frequency.dated else find_season(training),
+            seasons,
             yearly=frequency.dated and spans_years and frequency.step < YEARLY_STEP,
             centre=centre,
             spread=float(np.quantile(abs(values - centre), 0.75)) or float(values.std()) or 1.0,
@@ -101,11 +106,14 @@ class WindowFeatures:
             whole=bool((values % 1 == 0).all()),
             sized=len(values) >= SIZED_ROWS,
             lagged=lagged,
+            profiles=None if profiles is None else asdict(profiles),
         )
 
     @property
     def memory(self) -> int:
         seasonal = [season * cycles_of(season) + 2 for season in self.seasons]
+        if self.profiles is not None:
+            seasonal.append(Profiles(**self.profiles).memory)
         return 3 * self.horizon + max([smoothing.memory_of(self._period), *seasonal])
 
     @property
@@ -135,16 +143,24 @@ class WindowFeatures:
     def _smoothed(
         self, frequency: Frequency, history: History, origins: Origins, rows: TimedKeys
     ) -> smoothing.Smoothed:
-        """Smoothing counts steps on the wall clock, which skips one hour and repeats another."""
+        """Steps are counted on the wall clock, which skips one hour and repeats another."""
         if not frequency.meets_changed_hours:
-            return smoothing.smooth(history, self._period, origins.place, origins.age)
+            return self._forecast_from(history, origins.place, origins.age)
         keys = history.keys + frequency.clock_shifts(history.times)
         is_first = np.append(True, keys[1:] > np.maximum.accumulate(keys)[:-1])
         on_the_wall = History(history.names, keys[is_first], history.values[is_first])
         places = is_first.cumsum()[origins.place] - 1
         ages = rows.keys + frequency.clock_shifts(rows.times) - on_the_wall.keys[places]
         ages = np.where(origins.absent, origins.age, ages.clip(1))
-        return smoothing.smooth(on_the_wall, self._period, places, ages)
+        return self._forecast_from(on_the_wall, places, ages)
+
+    def _forecast_from(
+        self, history: History, origins: np.ndarray, leads: np.ndarray
+    ) -> smoothing.Smoothed:
+        smoothed = smoothing.smooth(history, self._period, origins, leads)
+        if self.profiles is None:
+            return smoothed
+        return Profiles(**self.profiles).forecast(history, origins, leads, fallback=smoothed)
 
     def _classical_forecast(
         self, smoothed: smoothing.Smoothed, history: History, origins: Origins
