@@ -140,7 +140,7 @@ def test_the_package_works_without_scikit_learn():
 
 def test_a_trend_along_an_index_of_dates_is_pointed_out():
     dated = X.set_index(pd.date_range("2020", periods=400, name="day"))
-    with pytest.warns(CirlightWarning, match="index of dates.*time="):
+    with pytest.warns(CirlightWarning, match="drifts along 'day'.*time="):
         clone(QUICK).fit(dated, Y + np.arange(400))
     estimator = clone(QUICK).set_params(time="day").fit(dated[:300], Y[:300])
     assert estimator.predict_interval(dated[300:]).shape == (100, 2)

@@ -22,7 +22,7 @@ DEVIATION_A_MEAN_ERROR = 1.25
 LEAST_SIZE = 0.1
 # With more, a departure would never fade, and the deviation at lead 1 would be 0.
 MOST_PERSISTENCE = 0.99
-# Profiles replace smoothing if, on so many training targets, they err by at most this share of it.
+# Profiles join the smoothing if, on so many training targets, they cut its error to this share.
 TRIAL_TARGETS = 2000
 CLEARLY_BETTER = 0.9
 
@@ -47,9 +47,9 @@ class Profiles:
         return self.season * (cycles_of(self.season) + DEVIATION_CYCLES)
 
     def forecast(
-        self, history: History, origins: np.ndarray, leads: np.ndarray, fallback: Smoothed
+        self, history: History, origins: np.ndarray, leads: np.ndarray, smoothed: Smoothed
     ) -> Smoothed:
-        """As `smoothing.smooth`. Where a series has no cycle to go by, it is the `fallback`."""
+        """Its mean with the `smoothed` forecast of the same steps, each weighted by its precision."""
         season = self.season
         departures = _departures(history, season)
         known = ~np.isnan(departures)
@@ -72,8 +72,10 @@ class Profiles:
         size = recent(abs(history.values), 1)
         relative_size = (abs(mean) / np.where(size > 0, size, 1) + LEAST_SIZE) / (1 + LEAST_SIZE)
         deviation = DEVIATION_A_MEAN_ERROR * mean_error * np.sqrt((1 - left**2) * relative_size)
-        own = Smoothed(mean, deviation, errors_seen)
-        return Smoothed(*np.where(usable, own, fallback))
+        own = np.where(usable, Smoothed(mean, deviation, errors_seen), smoothed)
+        variances = deviation**2 + smoothed.deviation**2
+        share = smoothed.deviation**2 / np.where(variances > 0, variances, 1)
+        return Smoothed(*(smoothed + share * (own - smoothed)))
 
 
 def better_than_smoothing(seasons: list[int], horizon: int, training: History) -> Profiles | None:

@@ -193,8 +193,10 @@ class _Bank:
 
         weights = self._weights()[runs]
         mean = _total(weights * means)
-        # The mixture's variance includes how far the models disagree.
-        variance = _total(weights * (variances + (means - mean[:, None, None]) ** 2))
+        # Each model's variance includes how far it disagrees. Their mean is geometric, so that an
+        # unlikely model with a wild one does not set the width.
+        variances += (means - mean[:, None, None]) ** 2
+        variance = np.exp(_total(weights * np.log(variances + TINY)))
         return Smoothed(mean, np.sqrt(variance), self._errors_seen[runs])
 
     def _weights(self) -> np.ndarray:

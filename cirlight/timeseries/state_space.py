@@ -46,7 +46,7 @@ class Season(NamedTuple):
 # A level that is nearly fixed, one that wanders, and nearly a random walk:
 LEVEL_NOISES = (0.03, 0.3, 0.98)
 # No trend, a steady drift, and a trend that comes and goes:
-SLOPES = (Slope(0, 0, 1), Slope(0.3, 0, 1), Slope(0.5, 0.2, 0.8))
+SLOPES = (Slope(0, 0, 1), Slope(0.3, 0, 1), Slope(0.5, 0.1, 0.9))
 # No season, a weak and steady one, and a strong one that changes:
 SEASONS = (Season(0, 0), Season(1, 0.02), Season(20, 0.3))
 

@@ -71,7 +71,7 @@ class WindowFeatures:
         whole: Whether the targets were whole numbers.
         sized: Whether the offset's distance from 0 is a feature.
         lagged: The past-only columns of numbers, each with its column in `History.covariates`.
-        profiles: The fields of the `Profiles` that take the place of smoothing, if any do.
+        profiles: The fields of the `Profiles` that join the smoothing, if any do.
     """
 
     horizon: int
@@ -160,7 +160,7 @@ class WindowFeatures:
         smoothed = smoothing.smooth(history, self._period, origins, leads)
         if self.profiles is None:
             return smoothed
-        return Profiles(**self.profiles).forecast(history, origins, leads, fallback=smoothed)
+        return Profiles(**self.profiles).forecast(history, origins, leads, smoothed)
 
     def _classical_forecast(
         self, smoothed: smoothing.Smoothed, history: History, origins: Origins
