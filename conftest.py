@@ -7,6 +7,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+os.environ["POLARS_MAX_THREADS"] = "1"  # before its import: the tests already use every core
+
 from tests import support
 
 settings.register_profile(
@@ -33,6 +35,13 @@ def isolated(tmp_path, monkeypatch):
     torch.manual_seed(0)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")
+
+
+@pytest.fixture(autouse=True)
+def _unrendered_pictures(request, monkeypatch):
+    """TensorBoard's pictures take longer to render than a small fit takes to train."""
+    if request.node.get_closest_marker("renders") is None:
+        monkeypatch.setattr("cirlight.training.board._show", lambda *_: None)
 
 
 @pytest.fixture

@@ -49,7 +49,7 @@ class Profiles:
     def forecast(
         self, history: History, origins: np.ndarray, leads: np.ndarray, smoothed: Smoothed
     ) -> Smoothed:
-        """Its mean with the `smoothed` forecast of the same steps, each weighted by its precision."""
+        """Averaged with the `smoothed` forecast of the same steps, each by its precision."""
         season = self.season
         departures = _departures(history, season)
         known = ~np.isnan(departures)

@@ -1,10 +1,12 @@
 import polars as pl
+import pytest
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.support import fit, homes
 
 
+@pytest.mark.renders
 def test_tensorboard_gets_the_curves_the_figures_and_the_settings(notes):
     # A name that matplotlib would fail to parse as mathematics.
     frame = (
