@@ -67,6 +67,8 @@ def in_type(text: pl.Series, type_name: str) -> pl.Series:
     text = text.replace("", None)
     if type_name == "Boolean":
         typed = text.str.to_lowercase().replace_strict({"true": True, "false": False}, default=None)
+    elif type_name == "Date":
+        typed = text.str.to_date("%Y-%m-%d", strict=False)
     else:
         typed = text.cast(TYPES.get(type_name, pl.String), strict=False)
     return typed if typed.null_count() == text.null_count() else text
