@@ -1,11 +1,16 @@
 """Two small forecasters, each fitted once. A test gets a copy of its own."""
 
+import copy
+from functools import cache
+
 import pytest
 import torch
 
 from cirlight import CIRRegressor
 from tests.support import fit
 from tests.timeseries.tables import SALES, STOCK, days, planned, stock
+
+_loaded = cache(CIRRegressor.load_from_checkpoint)  # a copy is quicker than loading again
 
 
 @pytest.fixture(scope="session")
@@ -24,7 +29,7 @@ def stored(fitted_shops):
 
 @pytest.fixture
 def shops(stored):
-    return CIRRegressor.load_from_checkpoint(stored)
+    return copy.deepcopy(_loaded(stored))
 
 
 @pytest.fixture(scope="session")
@@ -38,4 +43,4 @@ def stored_stores(tmp_path_factory):
 
 @pytest.fixture
 def stores(stored_stores):
-    return CIRRegressor.load_from_checkpoint(stored_stores)
+    return copy.deepcopy(_loaded(stored_stores))

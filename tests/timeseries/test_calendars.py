@@ -97,7 +97,7 @@ def test_a_cycle_is_found_without_a_calendar():
 @pytest.mark.parametrize("start", ["2024-03-27", "2024-10-23"])
 @pytest.mark.parametrize("source", ["a zone", "offsets in a file"])
 def test_yesterday_is_by_the_wall_clock_when_the_hour_changes(start, source):
-    times = zoned(start, 24 * 8, "h")
+    times = zoned(start, 24 * 6, "h")
     frame = pd.DataFrame({"t": times, "y": times.hour})
     frame.to_csv("t.csv", index=False)
     x = features(timeline_of(frame if source == "a zone" else "t.csv", horizon=1))[48:]

@@ -45,10 +45,9 @@ def panel(keys):
     return frame.with_columns(y=np.random.default_rng(0).normal(size=len(frame)))
 
 
-@pytest.mark.parametrize("kind", KEYS)
-def test_keys_come_back_in_their_own_types(kind):
-    keys = KEYS[kind].to_frame("key").join(pl.DataFrame({"item": ["x", "y, z"]}), how="cross")
-    steps = next_steps(timeline_of(panel(keys), series=["key", "item"]))
+def test_keys_come_back_in_their_own_types():
+    keys = pl.DataFrame(KEYS).join(pl.DataFrame({"item": ["x", "y, z"]}), how="cross")
+    steps = next_steps(timeline_of(panel(keys), series=keys.columns))
     expected = keys.join(pl.DataFrame({"t": [20, 21, 22], "lead": [1, 2, 3]}), how="cross")
     assert_frame_equal(steps, expected, check_row_order=False)
 
@@ -87,16 +86,18 @@ def test_a_static_column_is_remembered_unless_it_is_given(timeline):
     assert areas.to_list() == [*later["area"][:9], *[99] * 21]
 
 
-@pytest.mark.parametrize("lead", [1, 2, 3])
 @pytest.mark.parametrize("column", ["visits", "held"])
-@pytest.mark.parametrize("change", [1e6, -7.0, None])
-def test_nothing_after_the_origin_changes_a_row_s_features(timeline, lead, column, change):
-    later = stock(60, 80).filter(WEEK != 67)
+def test_nothing_after_the_origin_changes_a_row_s_features(timeline, column):
+    later = stock(60, 76).filter(WEEK != 67)
+    # Each series gets another kind of change.
+    change = pl.when(store=12).then(1e6).when(item="glue").then(-7.0).otherwise(None)
     changed = later.with_columns(pl.when(WEEK < 70).then(column).otherwise(change))
-    ours, theirs = (features(followed_by(timeline, rows), lead) for rows in (later, changed))
-    origin = WEEK - lead
-    assert ours.filter(origin < 70).equals(theirs.filter(origin < 70))
-    assert not ours.filter(origin == 70).equals(theirs.filter(origin == 70))
+    timelines = [followed_by(timeline, rows) for rows in (later, changed)]
+    for lead in (1, 2, 3):
+        ours, theirs = (features(each, lead) for each in timelines)
+        origin = WEEK - lead
+        assert ours.filter(origin < 70).equals(theirs.filter(origin < 70))
+        assert not ours.filter(origin == 70).equals(theirs.filter(origin == 70))
 
 
 def test_past_only_columns_of_any_kind_never_look_ahead_in_a_fit_either():

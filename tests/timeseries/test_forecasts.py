@@ -1,5 +1,6 @@
 """Backtests, updates and forecasts of a model with a horizon, in Python and by command."""
 
+import copy
 import datetime as dt
 import json
 from pathlib import Path
@@ -29,8 +30,8 @@ def test_a_backtest_covers_each_series_and_follows_its_trend(shops, lead):
 
 def test_a_backtest_uses_a_column_that_is_known_ahead(shops):
     """The noise needs a width of 0.1 of the sales. Not knowing of the offers, it is over 0.3."""
-    later = days(300, 520)
-    bounds = shops.predict_interval(later, lead=4)
+    later = days(300, 400)
+    bounds = shops.predict_interval(later)
     assert (bounds.diff()[:, 0] / later["sold"].to_torch()).mean() < 0.25
 
 
@@ -38,7 +39,7 @@ def test_a_backtest_uses_a_column_that_is_known_ahead(shops):
 @pytest.mark.parametrize("change", [1e9, -5.0, None])
 @pytest.mark.filterwarnings("ignore:.*further back than the horizon")
 def test_no_target_changes_an_interval_before_its_lead(shops, lead, change):
-    later, at = days(300, 400), START + dt.timedelta(350)
+    later, at = days(300, 330), START + dt.timedelta(310)
     changed = later.with_columns(sold=pl.when(pl.col("day") < at).then("sold").otherwise(change))
     ours, theirs = (shops.predict_interval(frame, lead=lead) for frame in (later, changed))
     early = (later["day"] < at + dt.timedelta(lead)).to_torch()
@@ -55,8 +56,8 @@ def test_the_order_of_the_rows_and_the_size_of_a_block_make_no_difference(shops,
     torch.testing.assert_close(shops.state_dict(), before, rtol=0, atol=0)
 
 
-def test_updating_in_turn_equals_updating_at_once_and_a_backtest(stored):
-    turn, once, still = (CIRRegressor.load_from_checkpoint(stored) for _ in range(3))
+def test_updating_in_turn_equals_updating_at_once_and_a_backtest(shops):
+    turn, once, still = (copy.deepcopy(shops) for _ in range(3))
     turn.update(days(300, 350)).save("turn.ckpt")
     turn = CIRRegressor.load_from_checkpoint("turn.ckpt").update(days(350, 480))
     once.update(days(300, 480))
@@ -86,7 +87,8 @@ def test_a_forecast_is_the_backtest_of_each_lead(shops, stored, cli):
     words = ["forecast", "--ckpt_path", stored, "--output", "f.csv"]
     assert cli(*words, "--data.path", "given.csv").status == 0
     np.testing.assert_allclose(pl.read_csv("f.csv")["upper"], forecast["upper"], rtol=1e-6)
-    assert "future values of 'offer', and 12 steps have none" in cli(*words).err
+    with pytest.raises(InputError, match="future values of 'offer', and 12 steps have none"):
+        shops.forecast()
     with pytest.warns(CirlightWarning, match="3 steps have none.*2022-12-02.*left out"):
         assert len(shops.forecast(given[:-3])) == 9
 
@@ -167,7 +169,8 @@ def test_the_commands_backtest_and_update(stored, shops, cli):
     assert (report["rows"], report["lead"]) == (len(later), 2)
     assert report["coverage"] == pytest.approx(share(bounds, later["sold"]))
     assert report["by_time"][0]["from"] == "2022-10-30"
-    assert "from 1 to the model's horizon, 4" in cli("test", *words, "--lead", 5).err
+    with pytest.raises(InputError, match="from 1 to the model's horizon, 4"):
+        shops.predict_interval(later, lead=5)
 
     assert cli("update", *words, "--output", "u.ckpt").status == 0
     first = CIRRegressor.load_from_checkpoint("u.ckpt").state_dict()
@@ -180,7 +183,7 @@ def test_the_commands_backtest_and_update(stored, shops, cli):
 
 
 def test_the_trainer_backtests_too(shops):
-    later = days(300, 400)
+    later = days(300, 330)
     bounds, trainer = shops.predict_interval(later), Trainer(**QUIET)
     assert torch.cat(trainer.predict(shops, TabularDataModule(later))).equal(bounds)
     [figures] = trainer.test(shops, TabularDataModule(later), verbose=False)

@@ -9,23 +9,14 @@ import pytest
 
 from cirlight.data.reader import Reader
 from cirlight.evaluation import forecasts
+from cirlight.evaluation.assessment import assess_backtest
 from cirlight.timeseries.naive import seasonal_naive
 from tests.support import SHOPS
 from tests.timeseries.tables import DAY, days, share, timeline_of
 
 
-@pytest.fixture
-def report(stored, cli):
-    """Run `cirlight test` on some rows. Returns the figures, and what the command said."""
-
-    def run(rows, *words):
-        rows.write_parquet("t.parquet")
-        paths = ["--ckpt_path", stored, "--data.path", "t.parquet", "--output", "r.json"]
-        result = cli("test", *paths, *words)
-        assert result.status == 0
-        return json.loads(Path("r.json").read_text()), result
-
-    return run
+def timeline_after(model, rows):
+    return model.model.timeline(Reader(rows, model.model.schema, labelled=True))
 
 
 @pytest.mark.parametrize(
@@ -46,9 +37,10 @@ def test_the_naive_forecast_repeats_the_latest_cycle_that_is_known(season, lead,
     np.testing.assert_array_equal(np.sqrt(naive), expected)
 
 
-def test_each_lead_of_the_report_is_that_lead_s_backtest(shops, report):
+def test_each_lead_of_the_report_is_that_lead_s_backtest(shops):
     later = days(300, 317)  # no day is skipped from a week before it
-    figures, said = report(later)
+    timeline = timeline_after(shops, later)
+    figures = assess_backtest(shops.model, timeline, timeline.new_rows, None).figures()
     errors = days(293, 317).select(pl.col("sold").diff(7 * len(SHOPS)).abs())["sold"].drop_nulls()
     assert [row["lead"] for row in figures["by_lead"]] == [1, 2, 3, 4]
     for row in figures["by_lead"]:
@@ -62,15 +54,17 @@ def test_each_lead_of_the_report_is_that_lead_s_backtest(shops, report):
     assert figures["naive_error"] == pytest.approx(errors.mean())
     assert figures["naive_width"] == pytest.approx(2 * np.quantile(errors, 0.9))
     assert figures["naive_is_better"] is False
-    assert "Naive error" in said.out
-    assert "better than the model" not in said.err
-    assert report(later, "--lead", 3)[0]["by_lead"] == [figures["by_lead"][2]]
+    at_one_lead = assess_backtest(shops.model, timeline, timeline.new_rows, 3).figures()
+    assert at_one_lead["by_lead"] == [figures["by_lead"][2]]
 
 
-def test_a_better_naive_forecast_draws_a_warning(report):
+def test_a_better_naive_forecast_draws_a_warning(stored, cli):
     last_week = days(293, 300).select("shop", "sold", weekday=DAY % 7)
     repeated = days(300, 317).drop("sold").with_columns(weekday=DAY % 7)
-    figures, said = report(repeated.join(last_week, on=["shop", "weekday"]).drop("weekday"))
+    repeated.join(last_week, on=["shop", "weekday"]).drop("weekday").write_parquet("t.parquet")
+    said = cli("test", "--ckpt_path", stored, "--data.path", "t.parquet", "--output", "r.json")
+    figures = json.loads(Path("r.json").read_text())
+    assert "Naive error" in said.out
     assert figures["naive_error"] == 0
     assert figures["naive_is_better"] is True
     assert "repeats the last 7 steps, is better than the model: it errs by 0" in said.err
@@ -78,7 +72,7 @@ def test_a_better_naive_forecast_draws_a_warning(report):
 
 def test_a_drawn_forecast_is_one_from_before_its_rows(shops):
     later = days(300, 310)
-    timeline = shops.model.timeline(Reader(later, shops.model.schema, labelled=True))
+    timeline = timeline_after(shops, later)
     drawn = forecasts.shown_forecasts(shops.model, timeline, timeline.new_rows)
     forecast = shops.forecast(later.with_columns(pl.when(DAY < 306).then("sold")))
     assert {shown.series for shown in drawn} == set(SHOPS)

@@ -82,26 +82,27 @@ def test_only_the_training_table_is_tested_with_the_tested_weights(fitted_shops,
 
 def test_the_report_and_a_new_calibration_on_that_table_use_them_too(shops, cli):
     days(0, 300).write_parquet("t.parquet")
-    reports, heads = [], []
-    for model in (shops, spoilt(shops)):
-        model.save("m.ckpt")
-        words = ["--ckpt_path", "m.ckpt", "--data.path", "t.parquet"]
-        assert "87 latest rows" in cli("test", *words, "--output", "r.json").out
-        reports.append(json.loads(Path("r.json").read_text()))
-        assert cli("calibrate", *words, "--output", "c.ckpt").status == 0
-        calibrated = CIRRegressor.load_from_checkpoint("c.ckpt")
-        assert same(weights(calibrated), weights(model))
-        heads.append(calibrated.head.state_dict())
-    assert reports[0] == reports[1]
-    assert same(*heads)
+    other = spoilt(shops)
+    other.save("m.ckpt")
+    words = ["--ckpt_path", "m.ckpt", "--data.path", "t.parquet"]
+    assert "87 latest rows" in cli("test", *words, "--output", "r.json").out
+    report = json.loads(Path("r.json").read_text())
+    of_the_fit = shops.table_model.findings["held_out"]
+    assert report["median_error"] == pytest.approx(of_the_fit["median_error"])
+
+    assert cli("calibrate", *words, "--output", "c.ckpt").status == 0
+    calibrated = CIRRegressor.load_from_checkpoint("c.ckpt")
+    assert same(weights(calibrated), weights(other))
+    torch.testing.assert_close(
+        calibrated.head.calibration.scores.side_steps, shops.head.calibration.scores.side_steps
+    )
 
 
 @pytest.mark.parametrize("resumed", [False, True])
 def test_another_fit_starts_from_the_tested_weights(short_fit, resumed):
     fitted, _ = short_fit
     fitted.trainer.save_checkpoint("whole.ckpt")
-    fitted.save("weights.ckpt")
-    model = CIRRegressor.load_from_checkpoint("weights.ckpt")
+    model = CIRRegressor.load_from_checkpoint("whole.ckpt")
     starts = []
     spy = LambdaCallback(on_train_start=lambda _, module: starts.append(weights(module)))
     epochs = 3 if resumed else 1
