@@ -25,7 +25,9 @@ def warn_of_few_rows(
 
 
 def warn_of_heavy_rows(alpha: float) -> None:
-    where = "in the fit's weight column" if on_command_line() else "sample_weight="
+    where = "in the fit's weight column"
+    if not on_command_line():
+        where += ", or as the estimator's sample_weight="
     warn(
         f"Some bounds are infinite: at alpha={alpha:g}, a row may weigh at most "
         f"{alpha / (1 - alpha):.2g} of its calibration rows together, and one with no "

@@ -24,6 +24,11 @@ TAIL = 0.03
 HALF_SHARE_ROWS = 1000
 # The validation rows choose the share among so many even steps up to that.
 SHARE_STEPS = 10
+# A greater share is taken only if it lowers the loss to this fraction in each of so many stretches
+# of the validation rows, as a column that is known ahead can. That needs this cap: 200 targets.
+CLEAR_GAIN = 0.95
+STRETCHES = 5
+LEAST_CAP_TO_PASS = 1 / 6
 # The examples of one target overlap, and so do neighbouring targets. So a fit is planned as for a
 # table with this many rows for each target, and with at most this many rows,
 ROWS_A_TARGET = 0.5
@@ -37,7 +42,8 @@ class ClassicalShare(Constants):
 
     Attributes:
         edges: (bins + 1,) its edges.
-        network_share: The weight of the network's edges, from 0 to `most_share`.
+        network_share: The weight of the network's edges, from 0 to 1.
+        most_share: Its cap, unless the network is clearly the better of the two.
     """
 
     edges: Tensor
@@ -133,14 +139,20 @@ class ForecastRecipe:
     def tune(
         self, network: BlendedNetwork, validation: Batch, missed: Callable[[Tensor], Tensor]
     ) -> None:
-        """First the inner network alone, and then its share."""
+        """First the inner network alone, and then its share. The rows are in time order."""
         self.inner.tune(network.inner, validation, missed)
         edges = network.inner(validation)
         classical = network.classical
 
-        def loss_with(share: Tensor) -> float:
+        def loss_with(share: Tensor, rows: slice | Tensor = slice(None)) -> float:
             classical.assign(network_share=share)
-            return float(network.validation_loss(classical(edges), validation))
+            return float(network.validation_loss(classical(edges[rows]), validation.select(rows)))
 
-        shares = classical.most_share * torch.arange(SHARE_STEPS + 1) / SHARE_STEPS
-        classical.assign(network_share=min(shares, key=loss_with))
+        shares = torch.arange(SHARE_STEPS + 1) / SHARE_STEPS
+        capped = min(classical.most_share * shares, key=loss_with)
+        free = min(shares, key=loss_with)
+        stretches = torch.arange(len(edges)).tensor_split(STRETCHES)
+        is_clear = classical.most_share >= LEAST_CAP_TO_PASS and all(
+            loss_with(free, rows) < CLEAR_GAIN * loss_with(capped, rows) for rows in stretches
+        )
+        classical.assign(network_share=free if is_clear else capped)

@@ -15,6 +15,7 @@ MONTH = 30.436875
 UNITS = {"week": 7, "day": 1, "hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86_400}
 DAY_MICROSECONDS = 86_400_000_000
 SPAN = pl.Duration("us")
+WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 # 1970 began on a Thursday.
 FIRST_WEEKDAY = 3
 # The step is the mean of the gaps within this share of a short one. Longer ones skip steps.
@@ -194,9 +195,10 @@ class Frequency:
         if self.months:
             return counted(self.months, "month")
         if self.calendar is not None and self.calendar.cycle == "month":
-            return f"1 of {len(self.calendar.slots)} days a month"
+            return f"1 date ({len(self.calendar.slots)} a month)"
         if self.calendar is not None and self.step == 1:
-            return "1 business day"
+            days = [WEEKDAYS[slot] for slot in self.calendar.slots]
+            return "1 business day" if days == WEEKDAYS[:5] else f"1 day ({', '.join(days)})"
         for name, length in UNITS.items():
             count = round(self.step / length, 6)
             if count and count % 1 == 0:

@@ -74,7 +74,7 @@ def warn_of_misses(history: History, alpha: float, target_name: str) -> None:
         warn(
             f"The last value of {_named(history, far, target_name)} lay far outside its interval, "
             "and the forecast builds on it. If it is a mistake, pass on its row again with the "
-            "right value."
+            "right value: that mends the forecast, and the one miss stays counted."
         )
 
 

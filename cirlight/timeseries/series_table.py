@@ -198,7 +198,7 @@ def _check_span(horizon: int, steps: np.ndarray) -> None:
     span = int(np.ptp(steps))
     if horizon > LONGEST_HORIZON * span:
         raise InputError(
-            f"The horizon is {horizon:,} steps, and the training rows span only {span:,}. Lower "
+            f"The horizon is {horizon:,} steps, and the table's rows span only {span:,}. Lower "
             f"--data.horizon to {int(LONGEST_HORIZON * span):,} or less, or bring a longer series."
         )
 

@@ -186,7 +186,8 @@ class Timeline:
         if not self.old.any():
             return "Give only new rows."
         latest = self.times[self.old].max(keepdims=True)
-        return f"Give only rows after {self.spec.frequency.shown(latest)[0]}."
+        unless = "" if self.spec.horizon is None else ", unless you are correcting a value"
+        return f"Give only rows after {self.spec.frequency.shown(latest)[0]}{unless}."
 
 
 def _history_after(timeline: Timeline) -> History:

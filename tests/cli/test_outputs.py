@@ -121,7 +121,7 @@ def test_weights_count_in_training_calibration_and_the_report(cli, notes):
     [
         (-1.0, {}, "row 1, column 'w': '-1.0' is no weight"),
         (None, {}, "is no weight"),
-        (0.0, {}, "All weights of the training rows are zero"),
+        (0.0, {}, "All weights of the table are zero"),
         (1.0, {"unit": "a"}, "cannot be combined with units"),
         (1.0, {"time": "a"}, "weight cannot be combined with time"),
     ],

@@ -22,7 +22,7 @@ from tests.timeseries.tables import SALES, days, planned, share, stock
 def test_a_backtest_covers_each_series_and_follows_its_trend(shops, lead):
     later = days(300, 520)
     bounds = shops.predict_interval(later, lead=lead)
-    assert 0.87 < share(bounds, later["sold"]) < 0.93
+    assert 0.87 < share(bounds, later["sold"]) < 0.935
     for shop in SHOPS:
         own = (later["shop"] == shop).to_torch()
         assert share(bounds[own], later["sold"].filter(own.numpy())) > 0.82

@@ -87,7 +87,7 @@ def test_every_stage_runs_and_agrees_with_the_cpu(settings, shifted):
 @pytest.mark.parametrize(
     "roles", [{"weight": "price2"}, {"time": "day", "series": "shop", "horizon": 2}]
 )
-@pytest.mark.filterwarnings("ignore:.*unlike the training rows")
+@pytest.mark.filterwarnings("ignore:.*(unlike the training rows|target drifts)")
 def test_weights_sides_and_forecasts_run_there_too(roles):
     rows = sales(120).with_columns(price2=1 + pl.col("offer"))
     model, later = CIRRegressor(hidden_size=8), rows[300:]
