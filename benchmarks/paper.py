@@ -39,7 +39,8 @@ REAL = ("bio", "blog", "fb1", "fb2", "meps19", "meps20", "meps21")
 
 def held_out(data: TabularDataModule, model: str, seed: int) -> list[Held]:
     """Fit one of the paper's models. Returns the calibration rows and the test rows."""
-    learning, held = [data.train_dataloader(), data.val_dataloader()], []
+    held = []
+    learning = [data.table.learning(data.table.sets[name]) for name in ("training", "validation")]
     x, y = torch.cat([part.x for part in learning]), torch.cat([part.y for part in learning])
     if model == "network":
         network = CIRRegressor(**RECIPE["model"])

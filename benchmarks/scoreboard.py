@@ -52,7 +52,7 @@ def with_cirlight(data: TabularDataModule, seed: int) -> runs.Figures:
     seconds = runs.fit(module, data, seed)
     model = module.table_model
     test = data.table.sets["test"]
-    prediction = model.predict(test.x, [IntervalRequest(model.head, 0.1)])
+    prediction = model.predict(test.x, [IntervalRequest(0.1)])
     edges = model.edges(test.x)
     on_test = ConformalHead().calibrate(edges, test.y)
     equal = model.bounds(on_test, edges, on_test.calibration.threshold(0.1, None), sets=False)

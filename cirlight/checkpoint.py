@@ -24,6 +24,7 @@ from cirlight.errors import InputError
 from cirlight.legacy import format1, format2, pickles, single_network
 from cirlight.legacy.lag_features import LagFeatures
 from cirlight.model.base import FittedModel
+from cirlight.model.folded import FoldedModel
 from cirlight.model.interval_model import IntervalModel
 from cirlight.nn.protocol import NetworkSettings, Recipe
 from cirlight.nn.recipes import RECIPES
@@ -121,20 +122,29 @@ def model_for_state(
 ) -> FittedModel:
     """`model`, made into the kind that `state` can be loaded into. Its parameters stay.
 
-    Here a stored model's two choices are made: whether time wraps it, and its recipe.
+    Here a stored model's choices are made: whether time wraps it, its folds, and its recipe.
     """
-    table = model.table_model
-    if "spec" in state:
-        model = TimeSeriesModel(table, SeriesSpec.from_tensor(state["spec"], _FEATURES), History())
-        state = substate(state, "table.")
-    elif "description" in state:
-        model = table
-    else:
+    table_state = substate(state, "table.") if "spec" in state else state
+    if "description" not in table_state:
         return model
-    recipe = _recipe_for(substate(state, "network."), settings)
-    if recipe != table.recipe:
-        table.recipe = recipe
-    return model
+    table = _with_folds(model.table_model, table_state)
+    recipe = _recipe_for(substate(table_state, "network."), settings)
+    for part in (table, *table.learners):
+        if recipe != part.recipe:
+            part.recipe = recipe
+    if "spec" in state:
+        return TimeSeriesModel(table, SeriesSpec.from_tensor(state["spec"], _FEATURES), History())
+    return table
+
+
+def _with_folds(model: IntervalModel, state: Mapping[str, Tensor]) -> IntervalModel:
+    """`model`, or one with its head and as many folds as the state has."""
+    folds = sum(f"folds.{fold}.description" in state for fold in range(limits.FOLDS))
+    if max(1, folds) == len(model.learners):
+        return model
+    if folds:
+        return FoldedModel(model.recipe, model.head, folds)
+    return IntervalModel(model.recipe, model.head)
 
 
 def _recipe_for(network_state: Mapping[str, Tensor], settings: Mapping[str, Any]) -> Recipe:

@@ -19,10 +19,10 @@ from cirlight.evaluation.text import render, summary, warn_of_backtest
 from cirlight.io.dialect import Dialect
 from cirlight.model.base import FittedModel
 from cirlight.training import board
-from cirlight.training.calibration import recalibrate
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.processes import on_first_process, run_everywhere, shared_map
 from cirlight.training.regressor import CIRRegressor
+from cirlight.training.scoring import recalibrate
 from cirlight.training.testing import assess_table
 
 # These also take the checkpoint of a fit that did not end, which is not calibrated.

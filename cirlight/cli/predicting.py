@@ -102,11 +102,11 @@ def _query(
     model: FittedModel, columns: OutputColumns, alphas: list[float], lead: int | None
 ) -> Query:
     """What to ask the model for. What it cannot give is refused here, before any row is read."""
-    head = model.head.of_side(columns.side)
+    model.table_model.check_side(columns.side)
     model.check_lead(lead)
     if columns.above:
         model.check_probabilities()
-    requests = [IntervalRequest(head, alpha) for alpha in alphas]
+    requests = [IntervalRequest(alpha, columns.side) for alpha in alphas]
     # The columns take all bounds in the shape of sets: an interval is a set of one piece.
     return Query(requests, sets=True, above=columns.above, lead=lead)
 

@@ -35,6 +35,7 @@ _FIT_ONLY_DATA_FLAGS = (
     "horizon",
     "series",
     "past_only",
+    "folds",
     "calibration_size",
     "validation_size",
     "test_size",

@@ -16,6 +16,7 @@ SHEET_CELLS = 200_000_000  # in the rectangle from A1 to a sheet's last row and 
 HIDDEN_SIZE = 16_384
 HORIZON = 1000  # steps ahead
 BINS = 10_000
+FOLDS = 50
 WEIGHTS = 1_000_000_000  # in the whole network
 
 # A compressed file may unpack to this many bytes, or to this many times its size if that is more.

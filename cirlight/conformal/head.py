@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cirlight.common.batch import NO_INFO, RowInfo
 from cirlight.common.tensors import Stored
-from cirlight.conformal import far_targets, floor, inputs, ranks
+from cirlight.conformal import far_targets, floor, inputs, ranks, shortfalls
 from cirlight.conformal.families import METHODS, family_of, score
 from cirlight.conformal.families.sides import SIDES
 from cirlight.conformal.head_state import HeadState
@@ -239,11 +239,10 @@ class ConformalHead(Stored):
         view._calibration = self.calibration.of_side(side)  # noqa: SLF001
         return view
 
-    def with_sides(self) -> list["ConformalHead"]:
-        """This head, and its view of each side if it has their scores."""
-        if self.calibration.scores.side_steps is None:
-            return [self]
-        return [self, *(self.of_side(side) for side in SIDES)]
+    @property
+    def sides(self) -> tuple[str, ...]:
+        """The sides that it has scores for. A head of the first release has none."""
+        return () if self.calibration.scores.side_steps is None else tuple(SIDES)
 
     def update(self, edges: Any, y: Any, groups: Any = None) -> Self:
         """Take in targets that have come in. Misses widen later intervals, and hits narrow them.
@@ -265,9 +264,9 @@ class ConformalHead(Stored):
             raise InputError("The head was calibrated with groups. Pass them to update too.")
         info = self._checked_new_rows(len(edges), groups, weights=None)
         far_targets.warn_if_far(self.calibration, far_targets.distances(edges, y))
-        for view in self.with_sides():
-            walked = view.calibration.following([self.alpha]).walk(edges, y, info)
-            self.adopt(walked.calibration)
+        calibrations = [self.of_side(side).calibration for side in (None, *self.sides)]
+        for calibration in calibrations:
+            self.adopt(calibration.following([self.alpha]).walk(edges, y, info).calibration)
         return self
 
     def check_can_move(self) -> None:
@@ -353,7 +352,7 @@ class ConformalHead(Stored):
         edges = self._checked_edges(edges, calibration.bins)
         alpha = ranks.check_alpha(self.alpha) if alpha is None else typed_alpha(alpha)
         info = self._checked_new_rows(edges.shape[0], groups, weights)
-        calibration.warn(alpha, self.confidence, info, name_of=lambda stratum: str(stratum.group))
+        shortfalls.warn_of_shortfalls([calibration], alpha, self.confidence, info)
         threshold = calibration.threshold(alpha, self.confidence, info)
         return calibration.apply(edges, threshold, sets)
 

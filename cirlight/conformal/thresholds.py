@@ -4,7 +4,7 @@ A threshold is fixed (`choice`, `nesting`), depends on the new row's weight (`we
 as targets come in (`moving`). `Calibration.threshold` picks among the three.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from cirlight.common.batch import NO_INFO, RowInfo
-from cirlight.conformal import ranks, shortfalls
+from cirlight.conformal import ranks
 from cirlight.conformal.choice import MOST_REMEMBERED, Choices, Ranks
 from cirlight.conformal.edge_blocks import blocks, working_dtype
 from cirlight.conformal.families import family_of, score
@@ -26,7 +26,7 @@ from cirlight.conformal.nesting import NestedPlaces
 from cirlight.conformal.probabilities import chances_above
 from cirlight.conformal.score_scale import ScoreScale
 from cirlight.conformal.scores import Scores, Threshold
-from cirlight.conformal.strata import Strata, Stratum, strata_of
+from cirlight.conformal.strata import Strata, strata_of
 from cirlight.conformal.tracking import Tracker
 from cirlight.conformal.weighted import fill_weights, places_by_weight
 from cirlight.errors import InputError
@@ -119,7 +119,7 @@ class Calibration:
     ) -> Threshold | None:
         """The threshold, for each row if they have strata or weights; None when it is infinite."""
         self.check_confidence(confidence)
-        strata = self._strata(info)
+        strata = self.strata(info)
         if strata is not None and not strata.distinct:  # there are no rows
             strata = None
         if self.tracker is not None:
@@ -136,32 +136,6 @@ class Calibration:
             return self._weighted_threshold(alpha, info.weight)
         step = int(self.scores.steps[place])
         return Threshold.for_all_rows(step, float(self.scores.sizes[place]))
-
-    def warn(
-        self,
-        alpha: float,
-        confidence: float | None,
-        info: RowInfo,
-        name_of: Callable[[Stratum], str],
-    ) -> None:
-        """Say if these rows get infinite bounds, or if a stratum has no guarantee of its own."""
-        self.check_confidence(confidence)
-        strata = self._strata(info)
-        choice = self.choice(alpha, confidence)
-        has_moved = self.tracker is not None and bool(self.tracker.tracks)
-        if choice.overall.place is None and not has_moved:
-            moving = self.tracker is not None
-            shortfalls.warn_of_few_rows(self.scores, choice, alpha, confidence, moving)
-        elif self._has_too_heavy_rows(alpha, info):
-            shortfalls.warn_of_heavy_rows(alpha)
-        elif strata is not None:
-            if self.scores.weights is not None and alpha > self.alpha:  # `nesting` says why
-                alpha = self.alpha
-                choice = self.choice(alpha, confidence)
-            small = [stratum for stratum in strata.distinct if stratum not in choice.by_stratum]
-            if small:
-                names = [name_of(stratum) for stratum in small]
-                shortfalls.warn_of_small_strata(self.scores, choice, alpha, confidence, names)
 
     def apply(self, edges: Tensor, threshold: Threshold | None, sets: bool) -> Tensor:
         """From (n, T + 1) edges to (n, 2) bounds.
@@ -196,7 +170,7 @@ class Calibration:
                 "Calibrate on recent rows, or ask for one side."
             )
         choice = self.choice(self.alpha, None)
-        return chances_above(self.scores, choice, edges, above, self._strata(info), info.weight)
+        return chances_above(self.scores, choice, edges, above, self.strata(info), info.weight)
 
     def following(self, alphas: Iterable[float], least: float = 0) -> "Calibration":
         """Ready to walk at these alphas, and at those already followed, down to `least`."""
@@ -220,7 +194,7 @@ class Calibration:
             times: (n,) whole numbers that never fall. Without them, the rows come in together.
             delay: A row's position takes in the targets that are at least this much older.
         """
-        strata = self._strata(info)
+        strata = self.strata(info)
         missing = y.isnan()
         negative = (y < 0).cpu().numpy()
         [scores] = score([self.family], edges, y.masked_fill(missing, 0))
@@ -239,7 +213,8 @@ class Calibration:
         assert self.tracker is not None
         return self.scale.threshold(positions_at(alpha, self.tracker.alphas, positions))
 
-    def _strata(self, info: RowInfo) -> Strata | None:
+    def strata(self, info: RowInfo) -> Strata | None:
+        """Those of these rows, if they have groups or leads."""
         if info.lead is not None and self.scores.leads is None:
             raise InputError("The head was calibrated without leads. Calibrate it again with them.")
         return strata_of(info)
@@ -274,12 +249,6 @@ class Calibration:
         if weights is None or len(weights) == 0:
             return Threshold.for_all_rows(int(threshold.step), float(threshold.size))
         return threshold
-
-    def _has_too_heavy_rows(self, alpha: float, info: RowInfo) -> bool:
-        if self.scores.weights is None:
-            return False
-        threshold = self.threshold(alpha, None, info)
-        return threshold is None or bool(torch.as_tensor(threshold.size).isinf().any())
 
     def _moving(self) -> MovingPositions:
         assert self.tracker is not None

@@ -60,6 +60,10 @@ class Fingerprint:
         training = parts.training.numpy()
         sketch = _least_distinct(hashes[training])
         usual = _overlap(hashes[parts.validation.numpy()], sketch)
+        if split.folds:  # all rows train, so one fold's model shows what is usual
+            first = split.fold_parts()[0]
+            its_sketch = _least_distinct(hashes[first.training.numpy()])
+            usual = _overlap(hashes[first.calibration.numpy()], its_sketch)
         trained_units = [] if units is None else _least_units(units[training])
         return cls(split, hashing.of_all(hashes), sketch, list(usual), unit, trained_units)
 

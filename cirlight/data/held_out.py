@@ -18,7 +18,11 @@ from cirlight.errors import InputError, counted, note, warn
 
 def calibration_rows(reader: Reader, tables: Sequence[Fingerprint]) -> Rows:
     """The whole table, or only its calibration set if it is the latest training table."""
-    rows = reader.whole()
+    return calibration_rows_among(reader.whole(), reader, tables)
+
+
+def calibration_rows_among(rows: Rows, reader: Reader, tables: Sequence[Fingerprint]) -> Rows:
+    """The same, if all the reader's `rows` are at hand."""
     name = reader.table.name
     schema = reader.schema
     unit = schema.position("unit")

@@ -40,6 +40,6 @@ def read_split_table(
     is_file = isinstance(source, str | os.PathLike)
     # Computed columns are filled in from other rows, which must all be at hand.
     needs_all_rows = schema is not None and schema.has_computed_columns
-    if is_file and is_large(table) and not needs_all_rows:
+    if is_file and is_large(table) and not needs_all_rows and not config.folds:
         return stream(table, roles, config, schema, sharing)
     return SplitTable.of(encode(table, roles, config, schema, trained_on))

@@ -93,10 +93,15 @@ class SplitTable:
         parts = encoded.split.parts()
         return cls(encoded.name, schema, fingerprint, rows, parts, sets_of(schema, rows, parts))
 
-    def learning(self, name: str) -> Rows:
-        """A set whose targets go to the device, in float32 if that can tell them apart."""
-        x, y = self.sets[name]
-        return Rows(x, y if self._float64_target else y.float())
+    @cached_property
+    def folds(self) -> list[dict[str, Rows]]:
+        """With folds, the `sets` of each fold's model."""
+        parts = self.fingerprint.split.fold_parts()
+        return [sets_of(self.schema, self.rows, parts_in_fold) for parts_in_fold in parts]
+
+    def learning(self, rows: Rows) -> Rows:
+        """Rows whose targets go to the device, in float32 if that can tell them apart."""
+        return rows if self._float64_target else Rows(rows.x, rows.y.float())
 
     def describe(self) -> str:
         """A few lines on the sets, the target and the columns of each kind."""
@@ -108,6 +113,11 @@ class SplitTable:
         return "\n".join(lines)
 
     def _describe_sets(self) -> str:
+        if self.folds:
+            dealt = f"{len(self.parts.training):,} in {len(self.folds)} folds"
+            return (
+                f"Rows: {dealt}, which all train and calibrate, and {len(self.parts.test):,} test."
+            )
         counts = {name: len(rows) for name, rows in self.parts._asdict().items()}
         if self.cache is not None:
             counts["training"] = self.cache.rows

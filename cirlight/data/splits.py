@@ -5,6 +5,7 @@
 
 import base64
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cirlight.common import limits
 from cirlight.errors import InputError
 
 # A count, a fraction, or None for the default.
@@ -52,12 +54,16 @@ class HeldOutCounts(NamedTuple):
 
 
 class SplitConfig(NamedTuple):
-    """The split that the user asks for."""
+    """The split that the user asks for. `folds` is 0 for a single split."""
 
     seed: int
     validation: Size
     calibration: Size
     test: Size
+    folds: int = 0
+
+    def seed_and_sizes(self) -> list[Size]:
+        return [self.seed, self.validation, self.calibration, self.test]
 
     def counts(self, total: int) -> HeldOutCounts:
         """How many of `total` rows or units validate, calibrate and test.
@@ -84,7 +90,9 @@ class Split:
         rows: How many rows the table has.
         validation, calibration, test: How many of them each held-out set has.
         sides: Each row's side, packed. It is empty if the rows were simply shuffled.
-        config: The `SplitConfig` that `sides` was drawn for, as a list.
+        config: The seed and the sizes that `sides` was drawn for.
+        folds: With folds, each row's side for each fold's model, packed. In `sides`, all rows that
+            do not test then train.
     """
 
     seed: int
@@ -94,6 +102,7 @@ class Split:
     test: int
     sides: str = ""
     config: list[Size] = field(default_factory=list)
+    folds: list[str] = field(default_factory=list)
 
     @classmethod
     def of_counts(cls, seed: int, rows: int, counts: HeldOutCounts) -> "Split":
@@ -101,8 +110,10 @@ class Split:
         return cls(seed, rows, counts.validation, counts.calibration, counts.test)
 
     @classmethod
-    def of_sides(cls, config: SplitConfig, sides: np.ndarray) -> "Split":
-        """From the (rows,) side of each row."""
+    def of_sides(
+        cls, config: SplitConfig, sides: np.ndarray, folds: Sequence[np.ndarray] = ()
+    ) -> "Split":
+        """From the (rows,) side of each row, and the same for each fold's model."""
         counts = np.bincount(sides, minlength=TEST + 1).tolist()
         return cls(
             seed=config.seed,
@@ -111,7 +122,8 @@ class Split:
             calibration=counts[CALIBRATION],
             test=counts[TEST],
             sides=_pack(sides),
-            config=list(config),
+            config=config.seed_and_sizes(),
+            folds=[_pack(sides_in_fold) for sides_in_fold in folds],
         )
 
     @property
@@ -121,20 +133,30 @@ class Split:
 
     def matches(self, config: SplitConfig) -> bool:
         """Whether this is the split that `config` asks for."""
+        if len(self.folds) != config.folds:
+            return False
         if self.sides:
-            return self.config == list(config)
+            return self.config == config.seed_and_sizes()
         return self == Split.of_counts(config.seed, self.rows, config.counts(self.rows))
 
     def parts(self) -> Parts:
         """The rows of each set, in shuffled order."""
-        order = shuffled(self.rows, self.seed)
         if self.sides:
-            sides = _unpack(self.sides, self.rows)[order]
-            sets = (TRAINING, VALIDATION, CALIBRATION, TEST)
-            return Parts(*(torch.from_numpy(order[sides == side]) for side in sets))
+            return self._parts_of(self.sides)
+        order = shuffled(self.rows, self.seed)
         sizes = [self.test, self.calibration, self.validation, self.training]
         test, calibration, validation, training = torch.from_numpy(order).split(sizes)
         return Parts(training, validation, calibration, test)
+
+    def fold_parts(self) -> list[Parts]:
+        """The same for each fold's model, which calibrates on its fold."""
+        return [self._parts_of(packed) for packed in self.folds]
+
+    def _parts_of(self, packed: str) -> Parts:
+        order = shuffled(self.rows, self.seed)
+        sides = _unpack(packed, self.rows)[order]
+        sets = (TRAINING, VALIDATION, CALIBRATION, TEST)
+        return Parts(*(torch.from_numpy(order[sides == side]) for side in sets))
 
 
 def check_size(size: Size, name: str, may_be_empty: bool = True) -> Size:
@@ -150,6 +172,23 @@ def check_size(size: Size, name: str, may_be_empty: bool = True) -> Size:
     raise InputError(
         f"{name} must be a number of rows or a fraction between 0 and 1, got {size!r}."
     )
+
+
+def checked_folds(folds: float | None, **clashing: object) -> int:
+    """The number of folds, or 0 for none. Any of the other settings that is given is refused."""
+    if folds is None:
+        return 0
+    if folds not in range(2, limits.FOLDS + 1):
+        raise InputError(
+            f"folds must be a whole number from 2 to {limits.FOLDS}, such as 5, got {folds!r}."
+        )
+    for name, value in clashing.items():
+        if value is not None:
+            raise InputError(
+                f"folds cannot be combined with {name}: with folds, all rows are shuffled, and "
+                "each of them calibrates. Drop one of the two."
+            )
+    return int(folds)
 
 
 def shuffled(count: int, seed: int) -> np.ndarray:

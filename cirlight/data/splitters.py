@@ -1,5 +1,6 @@
-"""The ways to deal a table's rows into sets: shuffled, unit by unit, or in time order."""
+"""The ways to deal a table's rows into sets: shuffled, unit by unit, in time order, or in folds."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -60,6 +61,8 @@ def split_rows(keys: RowKeys, config: SplitConfig) -> Split:
     splitter: Splitter
     if keys.times is not None:
         splitter = TimeSplitter()
+    elif config.folds:
+        splitter = FoldSplitter()
     elif keys.units is not None:
         splitter = UnitSplitter()
     else:
@@ -77,15 +80,9 @@ class ShuffleSplitter:
             counts = _checked_counts(config, rows, "rows", LEAST_TRAINING_ROWS)
             return Split.of_counts(config.seed, rows, counts)
 
-        is_copy = originals != np.arange(rows)
-        note(
-            f"{counted(int(is_copy.sum()), 'row')} of {rows:,} repeat earlier rows, more than "
-            "chance explains. A row and its copies stay on one side of the split, and a row that "
-            "is held out counts once."
-        )
+        _note_copies(originals)
         sides = _sides_by_label(config, originals, "different rows", LEAST_TRAINING_ROWS)
-        sides[is_copy & (sides != TRAINING)] = SPARE
-        return Split.of_sides(config, sides)
+        return Split.of_sides(config, _without_spares(sides, originals))
 
 
 class UnitSplitter:
@@ -95,14 +92,33 @@ class UnitSplitter:
         units = keys.units
         assert units is not None
         _warn_of_copies_across_units(units, keys.originals())
-        in_shares = SplitConfig(
-            config.seed,
-            validation=_as_share(config.validation, len(units)),
-            calibration=_as_share(config.calibration, len(units)),
-            test=_as_share(config.test, len(units)),
-        )
+        in_shares = _in_shares(config, len(units))
         sides = _sides_by_label(in_shares, units, "units", LEAST_TRAINING_UNITS)
         return Split.of_sides(config, sides)
+
+
+class FoldSplitter:
+    """A seeded shuffle into folds of even size. A unit, or a row and its copies, stay in one.
+
+    Each fold's model calibrates on that fold, validates on the rows that follow it in the shuffle,
+    and trains on the others.
+    """
+
+    def split(self, keys: RowKeys, config: SplitConfig) -> Split:
+        originals = keys.originals()
+        if keys.units is not None:
+            _warn_of_copies_across_units(keys.units, originals)
+            originals = np.arange(len(keys.y))  # as in a single split, each row of a unit counts
+            sides = _sides_by_fold(_in_shares(config, len(keys.y)), keys.units, "units")
+        elif originals is not None:
+            _note_copies(originals)
+            sides = _sides_by_fold(config, originals, "different rows")
+        else:
+            originals = np.arange(len(keys.y))
+            sides = _sides_by_fold(config, originals, "rows")
+        overall = np.where(sides[0] == TEST, TEST, TRAINING)
+        folds = [_without_spares(sides_in_fold, originals) for sides_in_fold in sides]
+        return Split.of_sides(config, _without_spares(overall, originals), folds)
 
 
 class TimeSplitter:
@@ -143,11 +159,34 @@ def _times_to_take(rows_per_time: np.ndarray, wanted: int) -> int:
     return int(abs(rows_taken - wanted).argmin()) + 1
 
 
+def _in_shares(config: SplitConfig, rows: int) -> SplitConfig:
+    return config._replace(
+        validation=_as_share(config.validation, rows),
+        calibration=_as_share(config.calibration, rows),
+        test=_as_share(config.test, rows),
+    )
+
+
 def _as_share(size: Size, rows: int) -> Size:
     """A count of rows as a fraction, which can then be taken of the units."""
     if size is not None and size >= 1:
         return size / rows
     return size
+
+
+def _note_copies(originals: np.ndarray) -> None:
+    copies = int((originals != np.arange(len(originals))).sum())
+    note(
+        f"{counted(copies, 'row')} of {len(originals):,} repeat earlier rows, more than chance "
+        "explains. A row and its copies stay on one side of the split, and a row that is held out "
+        "counts once."
+    )
+
+
+def _without_spares(sides: np.ndarray, originals: np.ndarray) -> np.ndarray:
+    """The (n,) sides, with the copies of held-out rows in no set."""
+    is_copy = originals != np.arange(len(originals))
+    return np.where(is_copy & (sides != TRAINING), SPARE, sides)
 
 
 def _warn_of_copies_across_units(units: np.ndarray, originals: np.ndarray | None) -> None:
@@ -170,6 +209,27 @@ def _sides_by_label(config: SplitConfig, labels: np.ndarray, what: str, least: i
     sides = np.repeat(sets, [training, counts.validation, counts.calibration, counts.test])
     side_of_label = sides[shuffled(len(distinct), config.seed)]
     return side_of_label[label_of_row]
+
+
+def _sides_by_fold(config: SplitConfig, labels: np.ndarray, what: str) -> np.ndarray:
+    """(folds, n): each row's side for each fold's model. Rows with one label share their sides."""
+    distinct, label_of_row = np.unique(labels, return_inverse=True)
+    counts = config.counts(len(distinct))
+    dealt = len(distinct) - counts.test
+    largest_fold = math.ceil(dealt / config.folds)
+    if dealt < config.folds or dealt - largest_fold - counts.validation < LEAST_TRAINING_ROWS:
+        raise InputError(
+            f"The table is too small for {config.folds} folds: it has {len(distinct):,} {what}, "
+            f"of which {counts.validation:,} validate and {counts.test:,} test. Bring more {what}, "
+            "or lower --data.folds, --data.validation_size or --data.test_size."
+        )
+    sides = np.full((config.folds, len(distinct)), TRAINING, dtype=np.uint8)
+    sides[:, dealt:] = TEST
+    for fold, own in enumerate(np.array_split(np.arange(dealt), config.folds)):
+        following = (own[-1] + 1 + np.arange(counts.validation)) % dealt
+        sides[fold, own] = CALIBRATION
+        sides[fold, following] = VALIDATION
+    return sides[:, shuffled(len(distinct), config.seed)[label_of_row]]
 
 
 def _checked_counts(config: SplitConfig, total: int, what: str, least: int) -> HeldOutCounts:

@@ -103,7 +103,7 @@ def achieved_coverage(model: IntervalModel, sample: Sample) -> dict[float, float
     sample = sample.select(slice(ACHIEVED_COVERAGE_ROWS))
     weights = sample.weights.double()
     # Rounding gives the alpha that a user would type: 1 - 0.9 is not quite 0.1.
-    requests = [IntervalRequest(model.head, round(1 - level, 2)) for level in NOMINAL_LEVELS]
+    requests = [IntervalRequest(round(1 - level, 2)) for level in NOMINAL_LEVELS]
     prediction = model.predict(sample.x, requests, sets=True)
     return {
         level: float((covered(pieces, sample.y) * weights).sum() / weights.sum())
@@ -115,22 +115,33 @@ def _empty_report(model: IntervalModel) -> Report:
     """A report that knows how the model was calibrated, and has no rows yet."""
     head = model.head
     schema = model.schema
-    scores = head.calibration.scores
-    choice = head.calibration.choice(head.alpha, head.confidence)
+    calibrations = [voter.head.calibration for voter in model.voters]
+    choices = [calibration.choice(head.alpha, head.confidence) for calibration in calibrations]
+    scores = [calibration.scores for calibration in calibrations]
+    weights = [own.weights for own in scores if own.weights is not None]
+    units = sum(choice.overall.count for choice in choices)
     has_strata = schema.group is not None or schema.position("lead") is not None
     return Report(
         alpha=head.alpha,
         method=head.method,
         confidence=head.confidence,
-        calibration_rows=len(scores),
-        group_of=partial(_group_of, schema, choice) if has_strata else None,
-        calibration_units=None if scores.units is None else choice.overall.count,
-        effective_rows=None if scores.weights is None else effective_rows(scores.weights),
+        calibration_rows=sum(map(len, scores)),
+        group_of=partial(_group_of, schema, choices) if has_strata else None,
+        calibration_units=None if scores[0].units is None else units,
+        effective_rows=effective_rows(torch.cat(weights)) if weights else None,
+        folds=len(calibrations),
     )
 
 
-def _group_of(schema: Schema, choice: Ranks, stratum: Stratum) -> Group:
+def _group_of(schema: Schema, choices: list[Ranks], stratum: Stratum) -> Group:
+    """With folds, a group has a guarantee if it has one in each."""
     name = stratum_name(schema, stratum)
+    groups = [_group_in(choice, stratum, name) for choice in choices]
+    calibrated = sum(group.calibrated for group in groups)
+    return Group(name, calibrated, guaranteed=all(group.guaranteed for group in groups))
+
+
+def _group_in(choice: Ranks, stratum: Stratum, name: str) -> Group:
     if stratum in choice.by_stratum:
         return Group(name, choice.by_stratum[stratum].count, guaranteed=True)
     if choice.pooled.place is not None:
@@ -142,7 +153,7 @@ def _group_of(schema: Schema, choice: Ranks, stratum: Stratum) -> Group:
 def _report_requests(model: IntervalModel) -> list[IntervalRequest]:
     """The model's intervals, and then CQR's to compare them with."""
     alpha = model.head.alpha
-    return [IntervalRequest(model.head, alpha), IntervalRequest(model.baseline, alpha)]
+    return [IntervalRequest(alpha), IntervalRequest(alpha, baseline=True)]
 
 
 def _outcome(schema: Schema, x: Tensor, y: Tensor, prediction: Prediction) -> Outcome:

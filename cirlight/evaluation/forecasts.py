@@ -38,7 +38,7 @@ def forecast_figures(
     # These three are (leads, rows).
     hits, lengths, errors = np.zeros((3, len(leads), len(rows)))
     done = dict.fromkeys(leads, 0)
-    request = IntervalRequest(model.head, model.head.alpha)
+    request = IntervalRequest(model.head.alpha)
     for block in model.backtest(timeline, rows, [request], leads, sets=True):
         at = leads.index(block.lead), slice(done[block.lead], done[block.lead] + len(block.rows))
         done[block.lead] += len(block.rows)
@@ -88,7 +88,7 @@ def _shown_forecast(
     ahead = tested[timeline.steps[tested] > timeline.steps[tested[-1]] - horizon]
     leads = timeline.steps[ahead] - timeline.steps[ahead[0]] + 1
     alphas = sorted({model.head.alpha, *INNER_ALPHAS})
-    requests = [IntervalRequest(model.head, alpha) for alpha in alphas]
+    requests = [IntervalRequest(alpha) for alpha in alphas]
     prediction = model.table.predict(timeline.features(ahead, leads), requests)
 
     history = timeline.history

@@ -3,6 +3,7 @@
 from typing import TypedDict
 
 from cirlight.conformal.head import ConformalHead
+from cirlight.conformal.votes import most_missed
 from cirlight.data.schema import COMPUTED, Column, Schema
 from cirlight.errors import counted, listed, percent
 from cirlight.evaluation.importance import ColumnImportance
@@ -51,6 +52,7 @@ class Facts(TypedDict):
 
     Attributes:
         calibration_rows: 0 if the model is not calibrated.
+        folds: How many models the bounds are the median of, if there are several.
         updated: Whether the threshold has followed targets since calibration.
         step: The time from one lead to the next, in words, if there is a horizon.
         rows: The size of each set of the latest training table.
@@ -63,6 +65,7 @@ class Facts(TypedDict):
     method: str
     confidence: float | None
     calibration_rows: int
+    folds: int | None
     updated: bool
     horizon: int | None
     step: str | None
@@ -77,6 +80,7 @@ class Facts(TypedDict):
 def facts(model: FittedModel) -> Facts:
     schema = model.schema
     head = model.head
+    heads = [voter.head for voter in model.table_model.voters]
     findings = model.table_model.findings
     known_names = {*schema.names, schema.target.name}
     return {
@@ -84,7 +88,8 @@ def facts(model: FittedModel) -> Facts:
         "alpha": head.alpha,
         "method": head.method,
         "confidence": head.confidence,
-        "calibration_rows": len(head.calibration.scores) if head.calibrated else 0,
+        "calibration_rows": sum(len(own.calibration.scores) for own in heads if own.calibrated),
+        "folds": len(heads) if len(heads) > 1 else None,
         "updated": _is_updated(head),
         "horizon": model.horizon,
         "step": _step(model),
@@ -188,6 +193,9 @@ def _promise(facts: Facts) -> str:
     promise = f"{percent(1 - alpha)}% (alpha {alpha:g}), by {facts['method']}"
     if facts["confidence"]:
         promise += f", with confidence {facts['confidence']}"
+    if facts["folds"]:
+        promised = 1 - most_missed(alpha, facts["folds"])
+        promise += f", in {facts['folds']} folds, which promise {promised:.1%}"
     return promise
 
 

@@ -105,6 +105,12 @@ def _verdict(figures: Figures) -> str:
     promised = f"{percent(1 - figures['alpha'])}%"
     if not math.isfinite(figures["mean_width"]):
         return f"Some intervals are infinite: there were too few calibration rows for {promised}."
+    if "folds" in figures:
+        verdict = "Fewer than usual, beyond chance" if figures["shifted"] else "As usual"
+        return (
+            f"{verdict}: the intervals held the true value for {held}. With folds, about "
+            f"{promised} is usual, and {figures['promised_coverage']:.1%} is promised."
+        )
     if figures["shifted"]:
         return (
             f"The intervals fall short: they held the true value for {held}, where {promised} was "

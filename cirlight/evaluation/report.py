@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cirlight.conformal import ranks
 from cirlight.conformal.strata import Stratum
+from cirlight.conformal.votes import most_missed
 from cirlight.errors import InputError
 from cirlight.evaluation import metrics
 from cirlight.evaluation.outcomes import Outcome, Reservoir, Sample
@@ -64,6 +65,13 @@ class SizeFigures(TypedDict):
     unit_coverage: NotRequired[float]
 
 
+class FoldFigures(TypedDict, total=False):
+    """The figures that only a model in folds has."""
+
+    folds: int
+    promised_coverage: float
+
+
 class BacktestFigures(TypedDict, total=False):
     """The figures that only a model with a time column has."""
 
@@ -109,7 +117,7 @@ class ShownForecast(NamedTuple):
     bands: dict[float, Tensor]
 
 
-class Figures(CoverageRow, SizeFigures, BacktestFigures, ForecastFigures):
+class Figures(CoverageRow, SizeFigures, FoldFigures, BacktestFigures, ForecastFigures):
     """The report as plain data, as it goes to JSON. docs/reference.md defines each figure."""
 
     alpha: float
@@ -164,6 +172,7 @@ class Report:
         group_of: Describes a stratum, if the model has groups or leads.
         calibration_units: How many units the calibration rows came from, if the model has units.
         effective_rows: How many rows of equal weight they are worth, if the model has weights.
+        folds: How many models the bounds are the median of.
     """
 
     alpha: float
@@ -173,6 +182,7 @@ class Report:
     group_of: Callable[[Stratum], Group] | None = None
     calibration_units: int | None = None
     effective_rows: float | None = None
+    folds: int = 1
 
     def __post_init__(self) -> None:
         self.backtest: BacktestFigures = {}
@@ -231,6 +241,7 @@ class Report:
             "coverage_interval": confidence_interval(trials.hits, trials.tested),
             "mean_width": totals.width / totals.weight,
             **self._size_figures(trials),
+            **self._fold_figures(),
             **self.backtest,
             **self.forecast,
             "alpha": self.alpha,
@@ -301,6 +312,11 @@ class Report:
                 "effective_calibration_rows": trials.calibrated,
             }
         return {}
+
+    def _fold_figures(self) -> FoldFigures:
+        if self.folds == 1:
+            return {}
+        return {"folds": self.folds, "promised_coverage": 1 - most_missed(self.alpha, self.folds)}
 
     def _shift_p_value(self, trials: Trials) -> float:
         """The chance of so few hits without a shift, over both the test and calibration rows."""

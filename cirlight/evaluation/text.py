@@ -2,11 +2,12 @@
 
 import math
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NotRequired, TypedDict, cast
 
 from cirlight.conformal.choice import Ranks, effective_rows
 from cirlight.conformal.head import ConformalHead
+from cirlight.conformal.votes import most_missed
 from cirlight.errors import on_command_line, percent, warn
 from cirlight.evaluation.report import Figures, GroupRow, LeadRow, largest_first, likely_coverage
 from cirlight.evaluation.totals import CoverageRow
@@ -19,6 +20,7 @@ MIN_CALIBRATION_HORIZONS = 5
 DRIFT_FACTOR = 1.5
 DRIFT_LEVEL = 0.001
 
+NO_COLUMNS = "A model that ignores all columns"
 SHOWN_GROUPS = 30
 LABEL_WIDTH = 23
 NAME_LETTERS = 20  # with the mark " *", a group's name still fits in a label
@@ -57,15 +59,43 @@ def held_out_figures(figures: Figures) -> HeldOutFigures:
 
 def summary(model: FittedModel, figures: Figures | None = None) -> str:
     """What a calibrated model promises, and how it did on held-out rows if it was tested."""
-    head = model.head
+    heads = [voter.head for voter in model.table_model.voters]
+    head = heads[0]
     choice = head.calibration.choice(head.alpha, head.confidence)
-    if model.schema.time is None:
+    if len(heads) > 1:
+        lines = _fold_lines(heads)
+    elif model.schema.time is None:
         lines = _fixed_threshold_lines(head, choice)
     else:
         lines = _moving_threshold_lines(head, choice, model.horizon or 1)
     if figures:
         lines.append(held_out(figures))
     return "\n".join(lines)
+
+
+def _fold_lines(heads: list[ConformalHead]) -> list[str]:
+    alpha = heads[0].alpha
+    level = percent(1 - alpha)
+    count = sum(head.calibration.choice(alpha, None).overall.count for head in heads)
+    return [
+        f"Calibrated for {level}% on {count:,} {_rows_or_units(heads[0])}, in {len(heads)} folds.",
+        f"With folds the promise is weaker: at least {1 - most_missed(alpha, len(heads)):.1%} of "
+        f"new rows are covered, and about {level}% is usual. cirlight calibrate on new rows gives "
+        "the full promise.",
+    ]
+
+
+def out_of_fold(figures: Sequence[Figures]) -> str:
+    """How the folds' models did on their own folds, on average."""
+    width = statistics.fmean(fold["mean_width"] for fold in figures)
+    error = statistics.fmean(fold["median_error"] for fold in figures)
+    constant_width = statistics.fmean(fold["constant_width"] for fold in figures)
+    constant_error = statistics.fmean(fold["constant_error"] for fold in figures)
+    return (
+        f"Each fold's model on its own fold: mean width {number(width)}, error of the median "
+        f"{number(error)}.\n{NO_COLUMNS}: width {number(constant_width)}, error "
+        f"{number(constant_error)}."
+    )
 
 
 def _fixed_threshold_lines(head: ConformalHead, choice: Ranks) -> list[str]:
@@ -146,7 +176,7 @@ def _baseline_line(figures: HeldOutFigures) -> str:
         name = naive_name(figures["naive_season"]).capitalize()
         width, error = figures["naive_width"], figures["naive_error"]
     else:
-        name = "A model that ignores all columns"
+        name = NO_COLUMNS
         width, error = figures["constant_width"], figures["constant_error"]
     return f"{name}: width {number(width)}, error {number(error)}."
 
@@ -174,8 +204,11 @@ def render(figures: Figures) -> str:
 
 
 def _coverage_values(figures: Figures) -> dict[str, str]:
-    promised = percent(1 - figures["alpha"])
-    remark = f"95% confidence: {_confidence_range(figures)}; promised: {promised}%"
+    promise = f"promised: {percent(1 - figures['alpha'])}%"
+    if "folds" in figures:
+        usual = percent(1 - figures["alpha"])
+        promise = f"usual with folds: {usual}%; promised: {figures['promised_coverage']:.1%}"
+    remark = f"95% confidence: {_confidence_range(figures)}; {promise}"
     values = {
         "Rows": f"{figures['rows']:,}",
         "Coverage": f"{figures['coverage']:.1%}  ({remark})",

@@ -51,9 +51,9 @@ class FittedModel(Stored, ABC):
         lead: int | None = None,
     ) -> Tensor:
         """The (n, 2) bounds or (n, pieces, 2) sets, with a warning if they cannot be trusted."""
-        head = self.require_calibration().head.of_side(side)
-        alpha = head.alpha if alpha is None else typed_alpha(alpha)
-        query = Query([IntervalRequest(head, alpha)], sets=sets, lead=lead)
+        self.table_model.check_side(side)
+        alpha = self.head.alpha if alpha is None else typed_alpha(alpha)
+        query = Query([IntervalRequest(alpha, side)], sets=sets, lead=lead)
         predicted = self.predict_rows(rows, query)
         checks = self.checks()
         checks.add(predicted.x)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cirlight.common.batch import RowInfo
+from cirlight.conformal import shortfalls
 from cirlight.conformal.head import ConformalHead
 from cirlight.conformal.strata import Stratum, strata_of
 from cirlight.data.schema import Schema
@@ -26,11 +27,11 @@ def stratum_name(schema: Schema, stratum: Stratum) -> str:
 
 
 class RowChecks:
-    """Call `add` for each block of rows, and then `warn`."""
+    """Call `add` for each block of rows, and then `warn`. `heads` is one, or one for each fold."""
 
-    def __init__(self, schema: Schema, head: ConformalHead, ranges: Ranges) -> None:
+    def __init__(self, schema: Schema, heads: Sequence[ConformalHead], ranges: Ranges) -> None:
         self._schema = schema
-        self._head = head
+        self._heads = heads
         self._unusual = UnusualRows(schema, ranges)
         self._strata: set[Stratum] = set()
         self._heaviest = 0.0
@@ -50,19 +51,20 @@ class RowChecks:
     def warn(self, alphas: Sequence[float] = ()) -> None:
         """Of the rows, and of their thresholds at these alphas; by default at the head's."""
         self.warn_of_rows()
-        head = self._head
+        first = self._heads[0]
+        calibrations = [head.calibration for head in self._heads]
         hardest = self._hardest_rows()
         name_of = partial(stratum_name, self._schema)
-        for alpha in alphas or [head.alpha]:
-            head.calibration.warn(alpha, head.confidence, hardest, name_of)
+        for alpha in alphas or [first.alpha]:
+            shortfalls.warn_of_shortfalls(calibrations, alpha, first.confidence, hardest, name_of)
 
     def warn_of_rows(self) -> None:
         self._unusual.warn()
 
     def _heaviest_of(self, weights: Tensor) -> float:
         """A row with no weight counts as the heaviest calibration row."""
-        calibrated = self._head.calibration.scores.weights
-        unknown = 1 if calibrated is None else float(calibrated.max())
+        calibrated = [head.calibration.scores.weights for head in self._heads]
+        unknown = max(1 if each is None else float(each.max()) for each in calibrated)
         return float(weights.nan_to_num(unknown).max())
 
     def _hardest_rows(self) -> RowInfo:

@@ -83,7 +83,7 @@ def _faults(
 
 def _outputs(model: IntervalModel, x: Tensor) -> dict[str, np.ndarray]:
     """By the path that `predict` takes, in the order of the graph's outputs."""
-    requests = [IntervalRequest(model.head, model.head.alpha)]
+    requests = [IntervalRequest(model.head.alpha)]
     prediction = model.predict(x, requests)
     outputs = {"bounds": prediction.bounds[0], "medians": prediction.median}
     if model.head.method == "cir_set":

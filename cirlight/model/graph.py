@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from cirlight.common.batch import NO_GROUP, NO_INFO, RowInfo
 from cirlight.conformal.families.tails import median
 from cirlight.conformal.scores import Threshold
+from cirlight.conformal.votes import median_bounds, median_values
 from cirlight.errors import InputError
 from cirlight.model.interval_model import IntervalModel
 
@@ -20,13 +21,39 @@ class IntervalGraph(nn.Module):
     With `cir_set`, the (n, pieces, 2) sets come third.
 
     Attributes:
-        steps, sizes: The thresholds: that of rows in no known group, and then each group's.
+        voters: The graph of the model, or of each of its folds.
         measured: For each column, whether a number in it can stand for a missing value.
+    """
+
+    measured: Tensor
+
+    def __init__(self, model: IntervalModel) -> None:
+        super().__init__()
+        self.voters = nn.ModuleList(_VoterGraph(voter) for voter in model.voters)
+        self._missing_numbers = model.schema.missing_numbers
+        measured = [column.kind in ("number", "boolean") for column in model.schema.features]
+        self.register_buffer("measured", torch.tensor(measured))
+
+    def forward(self, features: Tensor) -> tuple[Tensor, ...]:
+        with _ExactNumbers():
+            for number in self._missing_numbers:
+                features = features.masked_fill((features == number) & self.measured, torch.nan)
+            votes = [voter(features) for voter in self.voters]
+            if len(votes) == 1:
+                return votes[0]
+            bounds, medians = zip(*votes, strict=True)
+            return median_bounds(bounds), median_values(medians)
+
+
+class _VoterGraph(nn.Module):
+    """The same outputs, for one head.
+
+    Attributes:
+        steps, sizes: The thresholds: that of rows in no known group, and then each group's.
     """
 
     steps: Tensor
     sizes: Tensor
-    measured: Tensor
 
     def __init__(self, model: IntervalModel) -> None:
         super().__init__()
@@ -36,19 +63,11 @@ class IntervalGraph(nn.Module):
         self._step_range = threshold.step_range
         steps = torch.as_tensor(threshold.step).reshape(-1)
         sizes = torch.as_tensor(threshold.size, dtype=scores.sizes.dtype).reshape(-1)
-        measured = [column.kind in ("number", "boolean") for column in model.schema.features]
         self.register_buffer("steps", steps)
         self.register_buffer("sizes", sizes)
-        self.register_buffer("measured", torch.tensor(measured))
 
     def forward(self, features: Tensor) -> tuple[Tensor, ...]:
-        with _ExactNumbers():
-            return self._outputs(features)
-
-    def _outputs(self, features: Tensor) -> tuple[Tensor, ...]:
         model = self.model
-        for number in model.schema.missing_numbers:
-            features = features.masked_fill((features == number) & self.measured, torch.nan)
         edges = model(features)
         threshold = self._threshold(model.schema.batch(features).info.group)
         outputs = [model.bounds(model.head, edges, threshold, sets=False), median(edges)]

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from cirlight.common import shell
 from cirlight.common.batch import Batch, RowInfo
@@ -67,7 +68,7 @@ class IntervalModel(FittedModel):
         self.recipe = recipe
         self.head = head
         self.baseline = ConformalHead(method="cqr")
-        self.configure(head.alpha, head.method, head.confidence)
+        self.baseline.configure(head.alpha, "cqr", 1.0, head.confidence)
         self.seen = SeenTables()
         self.findings: dict[str, Any] = {}
         self.source = "FILE"
@@ -76,6 +77,20 @@ class IntervalModel(FittedModel):
     @property
     def table_model(self) -> "IntervalModel":
         return self
+
+    @property
+    def learners(self) -> list["IntervalModel"]:
+        """The models that hold a network each: this one, or its folds."""
+        return [self]
+
+    @property
+    def voters(self) -> list["IntervalModel"]:
+        """The models whose heads give the bounds: this one, or its folds."""
+        return [self]
+
+    @property
+    def calibrated(self) -> bool:
+        return all(voter.head.calibrated for voter in self.voters)
 
     @property
     def built(self) -> bool:
@@ -134,6 +149,9 @@ class IntervalModel(FittedModel):
 
     # From edges to intervals
 
+    def head_for(self, request: IntervalRequest) -> ConformalHead:
+        return self.baseline if request.baseline else self.head.of_side(request.side)
+
     def bounds(
         self, head: ConformalHead, edges: Tensor, threshold: Threshold | None, sets: bool
     ) -> Tensor:
@@ -150,17 +168,19 @@ class IntervalModel(FittedModel):
         """What a `Query` with these fields asks for. It warns of nothing."""
         self.check_calibrated()
         info = self.schema.batch(x).info
+        heads = [self.head_for(request) for request in requests]
         thresholds = [
-            head.calibration.threshold(alpha, head.confidence, info) for head, alpha in requests
+            head.calibration.threshold(request.alpha, head.confidence, info)
+            for head, request in zip(heads, requests, strict=True)
         ]
         levels = [each_row(level, "above", len(x)) for level in above]
 
         def predict_block(rows: slice) -> Prediction:
             edges = self._block_edges(x[rows])
             bounds = []
-            for request, threshold in zip(requests, thresholds, strict=True):
+            for head, threshold in zip(heads, thresholds, strict=True):
                 of_block = None if threshold is None else threshold.of(rows, edges)
-                bounds.append(self.bounds(request.head, edges, of_block, sets))
+                bounds.append(self.bounds(head, edges, of_block, sets))
             probabilities = [
                 self.head.calibration.probability(edges, level[rows], info.select(rows))
                 for level in levels
@@ -202,10 +222,11 @@ class IntervalModel(FittedModel):
 
     def checks(self) -> RowChecks:
         self.check_calibrated()
-        return RowChecks(self.schema, self.head, self.description.ranges)
+        heads = [voter.head for voter in self.voters]
+        return RowChecks(self.schema, heads, self.description.ranges)
 
     def check_calibrated(self) -> None:
-        if self.description and not self.head.calibrated:
+        if self.description and not self.calibrated:
             raise InputError(
                 "The model is not calibrated, so it has no intervals. Fit with the CIRCalibration "
                 f"callback, or run: {shell.calibrate_command(self.source, 'TABLE')}"
@@ -216,9 +237,13 @@ class IntervalModel(FittedModel):
             raise InputError("A lead needs a model that was fitted with --data.time. Drop --lead.")
         return 1
 
-    def check_probabilities(self) -> None:
+    def check_side(self, side: str | None) -> None:
+        """Refuse, before any work, a side that the model cannot give."""
         self.check_calibrated()
-        self.head.of_side("upper")  # they come from the sides' scores, which an old head lacks
+        self.voters[0].head.of_side(side)
+
+    def check_probabilities(self) -> None:
+        self.check_side("upper")  # they come from the sides' scores, which an old head lacks
 
     def exportable(self) -> "IntervalModel":
         return self.require_calibration()
@@ -229,10 +254,26 @@ class IntervalModel(FittedModel):
         self, schema: Schema, target: TargetRange, training: Rows, table: Fingerprint | None
     ) -> None:
         """Make an untrained network, with its encodings fitted on the training rows of `table`."""
-        batch = schema.batch(*training)
-        self.network = self.recipe.build(self.relative(batch), _column_kinds(schema))
+        self._build_network(schema, training)
         fingerprints = () if table is None else (table,)
         self._describe(Description(schema, target, fingerprints, _ranges(schema, training, table)))
+
+    def _build_network(self, schema: Schema, training: Rows) -> None:
+        batch = schema.batch(*training)
+        self.network = self.recipe.build(self.relative(batch), _column_kinds(schema))
+
+    def planned_epochs(self, rows: int, batches: int) -> int:
+        return self.recipe.planned_epochs(rows, batches)
+
+    def optimizer(
+        self, parameters: Iterable[nn.Parameter], learning_rate: float, fused: bool
+    ) -> Optimizer:
+        """The optimiser of `parameters`, which are the model's and any that train with it."""
+        return self.recipe.optimizer(self.network, parameters, learning_rate, fused)
+
+    def training_loss(self, batch: Batch, dropout: float | None) -> Tensor:
+        """The batch's targets are `relative` ones."""
+        return self.network.training_loss(batch, dropout)
 
     def remember(self, training: Rows, table: Fingerprint | None) -> None:
         """Keep in mind that the network goes on to train on these rows of `table`."""
@@ -265,6 +306,13 @@ class IntervalModel(FittedModel):
         with full_precision(self.network.device):
             self.recipe.tune(self.network, Batch(on_device.features, targets), missed)
 
+    def calibrate(self, rows: Rows) -> None:
+        """Calibrate both heads on rows that the network has not seen."""
+        self.description.target.check(rows.y)
+        edges = self.edges(rows.x)
+        for head in (self.head, self.baseline):
+            head.calibrate_rows(edges, rows.y, self.schema.batch(rows.x).info)
+
     # Updates
 
     def update(self, reader: Reader) -> None:
@@ -291,9 +339,9 @@ class IntervalModel(FittedModel):
 
     def follow(self, blocks: Iterable[TimedRows], delay: int = 1) -> None:
         """Move every threshold by these targets, each of which came in `delay` steps late."""
-        heads = [*self.head.with_sides(), self.baseline]
-        requests = [IntervalRequest(head, head.alpha) for head in heads]
-        thresholds = MovingThresholds(requests, delay, every_alpha=True)
+        own = [IntervalRequest(self.head.alpha, side) for side in (None, *self.head.sides)]
+        baseline = IntervalRequest(self.baseline.alpha, baseline=True)
+        thresholds = MovingThresholds([*own, baseline], self.head_for, delay, every_alpha=True)
         distances = []
         for block in blocks:
             edges = self.advance(thresholds, block)
@@ -301,9 +349,9 @@ class IntervalModel(FittedModel):
                 distances.append(far_targets.distances(edges, torch.from_numpy(block.y)))
         if distances:
             far_targets.warn_if_far(self.head.calibration, torch.cat(distances))
-        for view in heads[:-1]:
-            self.head.adopt(thresholds.reached[view])
-        self.baseline.adopt(thresholds.reached[self.baseline])
+        for request in own:
+            self.head.adopt(thresholds.reached(request))
+        self.baseline.adopt(thresholds.reached(baseline))
 
     def advance(self, thresholds: MovingThresholds, block: TimedRows) -> Tensor:
         """Take `thresholds` through one more block of rows. Returns the rows' edges."""

@@ -7,8 +7,6 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from cirlight.conformal.head import ConformalHead
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -22,10 +20,16 @@ class Map(Protocol):
 
 
 class IntervalRequest(NamedTuple):
-    """One head's intervals at one alpha. The head may be the view of one side, or the baseline."""
+    """Intervals at one alpha.
 
-    head: ConformalHead
+    Attributes:
+        side: "upper" or "lower", for that bound alone.
+        baseline: Whether they are CQR's, which the report compares with.
+    """
+
     alpha: float
+    side: str | None = None
+    baseline: bool = False
 
 
 class Query(NamedTuple):

@@ -1,6 +1,6 @@
 """Thresholds that follow targets as they come in, and the tables that have been taken in."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -41,40 +41,53 @@ class MovingThresholds:
     """The thresholds of some heads on their way through rows. The heads stay as they are.
 
     Args:
-        requests: The heads, and the alphas to follow.
+        requests: The intervals to follow.
+        head_for: Gives a request's head.
         delay: A target moves the thresholds of rows that are at least this many steps later.
         every_alpha: Whether to go on following the alphas that are smaller than any requested.
-
-    Attributes:
-        reached: Each head's calibration after the rows so far.
     """
 
     def __init__(
-        self, requests: Sequence[IntervalRequest], delay: int, every_alpha: bool = False
+        self,
+        requests: Sequence[IntervalRequest],
+        head_for: Callable[[IntervalRequest], ConformalHead],
+        delay: int,
+        every_alpha: bool = False,
     ) -> None:
         self._delay = delay
-        self.reached: dict[ConformalHead, Calibration] = {}
-        for head in dict.fromkeys(request.head for request in requests):
-            alphas = [request.alpha for request in requests if request.head is head]
+        self._reached: dict[IntervalRequest, Calibration] = {}
+        for kind in dict.fromkeys(map(_kind_of, requests)):
+            head = head_for(kind)
+            alphas = [request.alpha for request in requests if _kind_of(request) == kind]
             least = 0 if every_alpha else min(alphas)
-            self.reached[head] = head.calibration.following(alphas, least)
-            self.reached[head].check_confidence(head.confidence)
-        self._before: dict[ConformalHead, Calibration] = {}
-        self._positions: dict[ConformalHead, np.ndarray] = {}
+            self._reached[kind] = head.calibration.following(alphas, least)
+            self._reached[kind].check_confidence(head.confidence)
+        self._before: dict[IntervalRequest, Calibration] = {}
+        self._positions: dict[IntervalRequest, np.ndarray] = {}
 
     def advance(self, edges: Tensor, y: Tensor, info: RowInfo, steps: np.ndarray) -> None:
         """Go through the next rows, which have (n, T + 1) edges and (n,) targets and steps."""
-        self._before = dict(self.reached)
-        for head, calibration in self._before.items():
+        self._before = dict(self._reached)
+        for kind, calibration in self._before.items():
             walked = calibration.walk(edges, y, info, steps, self._delay)
-            self.reached[head] = walked.calibration
-            self._positions[head] = walked.positions
+            self._reached[kind] = walked.calibration
+            self._positions[kind] = walked.positions
+
+    def reached(self, request: IntervalRequest) -> Calibration:
+        """The calibration of the request's head after the rows so far."""
+        return self._reached[_kind_of(request)]
 
     def bounds(self, request: IntervalRequest, edges: Tensor, sets: bool) -> Tensor:
         """The bounds of the latest rows, each at the threshold that was in force at its step."""
-        calibration = self._before[request.head]
-        threshold = calibration.threshold_at(self._positions[request.head], request.alpha)
+        kind = _kind_of(request)
+        calibration = self._before[kind]
+        threshold = calibration.threshold_at(self._positions[kind], request.alpha)
         return calibration.apply(edges, threshold, sets)
+
+
+def _kind_of(request: IntervalRequest) -> IntervalRequest:
+    """What all requests to one head have in common: all but their alpha."""
+    return request._replace(alpha=0)
 
 
 def blocks_in_time(

@@ -43,7 +43,7 @@ MODEL_SETTINGS = (
     "weight_decay",
 )
 ROLE_SETTINGS = ("ignore", "categorical", "unit", "time")
-DATA_SETTINGS = (*ROLE_SETTINGS, "missing", "calibration_size", "validation_size")
+DATA_SETTINGS = (*ROLE_SETTINGS, "missing", "folds", "calibration_size", "validation_size")
 # Those of either kind that name columns of X.
 COLUMN_SETTINGS = (*ROLE_SETTINGS, "group_by")
 # Where `save` keeps the estimator's settings in a checkpoint.
@@ -60,6 +60,8 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         alpha: The share of rows that may be missed: 0.1 gives 90% intervals.
         time: A column or an index of dates. The latest rows then calibrate, and
             `model_.update` follows a drift.
+        folds: For a small table, 5 gives narrower intervals. The promise is then weaker: at an
+            alpha of 0.1 at least 83.3% are covered, and about 90% is usual.
         max_epochs: The length of the fit. By default it follows the table.
         accelerator: Where to train, as Lightning names it.
         random_state: The seed of the split and of the network.
@@ -95,6 +97,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         unit: str | int | None = None,
         time: str | int | None = None,
         missing: Sequence[str | float] | None = None,
+        folds: int | None = None,
         calibration_size: float | None = None,
         validation_size: float | None = None,
         accelerator: str = "cpu",
@@ -118,6 +121,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         self.unit = unit
         self.time = time
         self.missing = missing
+        self.folds = folds
         self.calibration_size = calibration_size
         self.validation_size = validation_size
         self.accelerator = accelerator
@@ -347,6 +351,7 @@ def _settings_of(model: CIRRegressor) -> dict[str, Any]:
     """What a checkpoint that no estimator wrote shows of an estimator's settings."""
     schema = model.model.schema
     settings = {name: model.hparams[name] for name in MODEL_SETTINGS}
+    networks = len(model.table_model.learners)
     unit = schema.position("unit")
     ignored = [name for name in feature_names(schema) if name not in schema.names]
     categorical = [column.name for column in schema.features if column.numbered]
@@ -356,6 +361,7 @@ def _settings_of(model: CIRRegressor) -> dict[str, Any]:
         "ignore": ignored or None,
         "categorical": categorical or None,
         "missing": schema.missing or None,
+        "folds": networks if networks > 1 else None,
     }
 
 

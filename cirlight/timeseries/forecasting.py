@@ -47,7 +47,7 @@ def forecast(
             "--data.horizon, or use predict."
         )
     horizon = model.horizon
-    model.head.of_side(side)  # a wrong side is refused before any work
+    model.table.check_side(side)
     if rows is not None:
         given = model.timeline(Reader(rows, model.schema, labelled=False, dialect=dialect))
         given.warn_of_overlap(OLD_ROWS)
@@ -63,8 +63,7 @@ def forecast(
 
     x = ahead.timeline.features(np.flatnonzero(kept), lead=1)
     _warn_of_rows(model, x, alphas, ahead)
-    head = model.head.of_side(side)
-    requests = [IntervalRequest(head, alpha) for alpha in alphas]
+    requests = [IntervalRequest(alpha, side) for alpha in alphas]
     return Forecast(steps.filter(kept), model.table.predict(x, requests, sets=True))
 
 

@@ -41,7 +41,7 @@ def of_rows(
     from_end = series.searchsorted(series, "right") - np.arange(len(rows))
     rows = rows[from_end <= LONGEST_RUN]
 
-    request = IntervalRequest(model.head, model.head.alpha)
+    request = IntervalRequest(model.head.alpha)
     [bounds] = model.predict(timeline.features(rows), [request]).bounds
     lower, upper = bounds.cpu().double().numpy().T
     y = timeline.y[rows]

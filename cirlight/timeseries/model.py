@@ -136,7 +136,7 @@ class TimeSeriesModel(FittedModel):
     ) -> Iterator[BacktestBlock]:
         """Predict `rows`, which are in time order, with each target held back for each lead."""
         target = self.table.description.target
-        thresholds = {lead: MovingThresholds(requests, delay=lead) for lead in leads}
+        thresholds = {lead: MovingThresholds(requests, self.table.head_for, lead) for lead in leads}
         for lead, block, timed in timeline.blocks(rows, leads):
             moving = thresholds[lead]
             edges = self.table.advance(moving, timed)
@@ -176,7 +176,7 @@ class TimeSeriesModel(FittedModel):
         if self.horizon is None:
             return self.table.checks()
         self.require_calibration()
-        return _LagChecks(self.schema, self.head, self.table.description.ranges)
+        return _LagChecks(self.schema, [self.head], self.table.description.ranges)
 
     def warn_of_misses(self) -> None:
         if self.history.misses:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cirlight.data.cache import Cache
-from cirlight.data.labelled import Rows
+from cirlight.data.labelled import Rows, concatenate
 from cirlight.model.interval_model import BLOCK_ROWS
 
 # A prime above any number of epochs, so that each seed and epoch has a generator of its own.
@@ -65,9 +65,14 @@ class ShuffledBatches(Batches):
     def __len__(self) -> int:
         return sum(self._batch_counts)
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def _next_generator(self) -> torch.Generator:
+        """That of this epoch. The next call gives the next epoch's."""
         random = torch.Generator().manual_seed(self._seed * EPOCHS_A_SEED + self._epoch)
         self._epoch += 1
+        return random
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        random = self._next_generator()
         for bucket in torch.randperm(len(self._batch_counts), generator=random).tolist():
             x, y = (self.x, self.y) if self._cache is None else self._cache.bucket(bucket)
             y = y.to(self.y.dtype)
@@ -75,3 +80,47 @@ class ShuffledBatches(Batches):
             for batch in order.tensor_split(self._batch_counts[bucket]):
                 share = batch[self._rank :: self._world_size]
                 yield x.index_select(0, share), y.index_select(0, share)
+
+
+class FoldBatches(ShuffledBatches):
+    """A batch has an equal part for each fold's model in turn, drawn from its own training rows.
+
+    A model with fewer rows than the others sees some of them twice in an epoch.
+
+    Args:
+        rows: All rows that any model trains on.
+        training: Each model's training rows.
+        size: About how many rows each model gets in a step.
+    """
+
+    def __init__(
+        self, rows: Rows, training: list[Rows], size: int, seed: int, rank: int, world_size: int
+    ) -> None:
+        super().__init__(max(training, key=lambda own: len(own.y)), size, seed, rank, world_size)
+        self.x, self.y = rows
+        self._training = training
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        random = self._next_generator()
+        places = torch.arange(self.row_count)
+        epochs = []
+        for own in self._training:
+            order = torch.randperm(len(own.y), generator=random)
+            epochs.append(own.select(order[places % len(order)]))
+        for batch in places.tensor_split(len(self)):
+            share = batch[self._rank :: self._world_size]
+            x, y = concatenate(epoch.select(share) for epoch in epochs)
+            yield x, y
+
+
+class BatchOfEachFold:
+    """One (x, y) batch for each fold's model, in their order."""
+
+    def __init__(self, batches: list[Rows]) -> None:
+        self._batches = batches
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        return ((rows.x, rows.y) for rows in self._batches)

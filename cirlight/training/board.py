@@ -6,10 +6,10 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from cirlight.conformal.head import ConformalHead
 from cirlight.evaluation.report import Figures, Report
 from cirlight.model.interval_model import IntervalModel
 
@@ -50,10 +50,11 @@ def log_results(
     """The threshold and the test figures with the hyperparameters, and the scores."""
     head = model.head
     step = trainer.global_step
-    scalars = _scalars(head, figures or {})
+    scalars = _scalars(model, figures or {})
     settings = {key: "None" if value is None else value for key, value in settings.items()}
-    scores = head.calibration.scores
-    values = (scores.sizes if head.method == "cqr" else scores.steps).double()
+    scores = [voter.head.calibration.scores for voter in model.voters]
+    values = torch.cat([own.sizes if head.method == "cqr" else own.steps for own in scores])
+    values = values.double()
     values = values[values.isfinite()]
     for logger in trainer.loggers:
         if isinstance(logger, TensorBoardLogger):
@@ -76,7 +77,9 @@ def log_pictures(trainer: Trainer, model: IntervalModel, report: Report, kind: s
     _show(trainer, {f"{i} {name}": pictures[name] for i, name in enumerate(pictures, first)})
 
 
-def _scalars(head: ConformalHead, figures: Mapping[str, Any]) -> dict[str, Any]:
+def _scalars(model: IntervalModel, figures: Mapping[str, Any]) -> dict[str, Any]:
+    """With folds, the threshold is that of the first."""
+    head = model.voters[0].head
     names = [*LOGGED_FIGURES, "mean_pieces"] if head.method == "cir_set" else LOGGED_FIGURES
     scalars = {f"test/{name}": figures[name] for name in names if name in figures}
     threshold = head.calibration.threshold(head.alpha, head.confidence)

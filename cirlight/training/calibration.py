@@ -2,42 +2,38 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, NamedTuple, TypedDict
+from collections.abc import Iterable
+from typing import Any, TypedDict
 
-import torch
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
 from lightning.pytorch.plugins.io import TorchCheckpointIO
-from torch import Tensor, nn
 from torch.utils.data import DistributedSampler
 
 from cirlight import checkpoint
-from cirlight.common.batch import RowInfo
 from cirlight.common.files import check_output
-from cirlight.conformal.head import ConformalHead
+from cirlight.data.labelled import Rows
 from cirlight.errors import InputError
-from cirlight.model.precision import full_precision
-from cirlight.timeseries import examples
-from cirlight.timeseries.model import TimeSeriesModel
-from cirlight.training.batches import Batches
+from cirlight.training import folds
 from cirlight.training.datamodule import TabularDataModule, Trained
 from cirlight.training.hooks import through_hooks
 from cirlight.training.monitoring import Monitor, diverged
 from cirlight.training.processes import on_first_process, run_folder
 from cirlight.training.regressor import CIRRegressor
+from cirlight.training.scoring import State, calibrate, calibrate_folds, copied_state, heads_of
 from cirlight.training.trainer_setup import callbacks_of, datamodule_of, is_fast_dev_run
-
-State = dict[str, Any]
 
 
 class BestEpoch(TypedDict, total=False):
-    """The callback's state, which a checkpoint keeps. It is empty until the first validation."""
+    """The callback's state, which a checkpoint keeps. It is empty until the first validation.
+
+    With folds, each has its own lowest loss, and its part of `weights` is from that epoch.
+    """
 
     loss: float
     epoch: int
     weights: State
+    fold_losses: list[float]
 
 
 class CIRCalibration(Callback):
@@ -86,6 +82,7 @@ class CIRCalibration(Callback):
         # The DataModule that gives the calibration rows, and its loader.
         self._source: Any = None
         self._batches: Iterable[Any] = ()
+        self._folds: list[Rows] = []  # in place of the loader, in a fit with folds
         # The weights that are being validated, and the calibrated model once the fit has ended.
         self._validated: State = {}
         self._final: State | None = None
@@ -103,13 +100,13 @@ class CIRCalibration(Callback):
                 "CIRCalibration needs a DataModule with a calibration_dataloader() method. Fit "
                 "with one, or pass one: CIRCalibration(datamodule)."
             )
-        for head in _heads(pl_module):  # before an averaging callback copies the module
+        for head in heads_of(pl_module):  # before an averaging callback copies the module
             head.reset()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._saves(trainer):  # only now does the Trainer say which checkpoint it resumes
             self._check_output(trainer)
-        heads = _heads(pl_module)
+        heads = heads_of(pl_module)
         if not heads:
             raise InputError(
                 f"{type(pl_module).__name__} holds no ConformalHead, so there is nothing to "
@@ -117,6 +114,9 @@ class CIRCalibration(Callback):
             )
         for head in heads:
             head.reset()
+        self._folds = self._folds_of(trainer, pl_module)
+        if self._folds:
+            return
         if self._source is not datamodule_of(trainer):
             _set_up_separately(trainer, self._source)
         self._batches = self._source.calibration_dataloader()
@@ -135,7 +135,7 @@ class CIRCalibration(Callback):
     ) -> None:
         # Only now are these the weights under test: an averaging callback swaps them in and out.
         if batch_idx == 0 and _validates_an_epoch(trainer):
-            self._validated = _copied_state(pl_module)
+            self._validated = copied_state(pl_module)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not _validates_an_epoch(trainer) or self.monitor not in trainer.callback_metrics:
@@ -143,7 +143,13 @@ class CIRCalibration(Callback):
         loss = float(trainer.callback_metrics[self.monitor])
         if not math.isfinite(loss):
             raise diverged(f"{self.monitor} is {loss} in epoch {trainer.current_epoch + 1}")
-        if loss < self._best.get("loss", math.inf):
+        if self._folds:
+            so_far = self._best.get("fold_losses", [math.inf] * len(self._folds))
+            losses, weights = folds.keep_best(
+                so_far, self._best.get("weights", {}), trainer.callback_metrics, self._validated
+            )
+            self._best = BestEpoch(fold_losses=losses, weights=weights)
+        elif loss < self._best.get("loss", math.inf):
             self._best = BestEpoch(loss=loss, epoch=trainer.current_epoch, weights=self._validated)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -156,7 +162,7 @@ class CIRCalibration(Callback):
             monitor.conclude(trainer, pl_module)
         if isinstance(pl_module, CIRRegressor):
             pl_module.after_test()
-        self._final = _copied_state(pl_module)
+        self._final = copied_state(pl_module)
         if self._saves(trainer):
             trainer.save_checkpoint(checkpoint_path(trainer, self.output), weights_only=True)
 
@@ -164,9 +170,9 @@ class CIRCalibration(Callback):
         """After a fit, the Trainer may have loaded an epoch's weights, which have no scores."""
         if self._final is None or trainer.state.fn == "fit" or not trainer.ckpt_path:
             return
-        if all(head.calibrated for head in _heads(pl_module)):
+        if _is_calibrated(pl_module):
             return
-        if _loaded_the_last_epoch_as_best(trainer):
+        if _loaded_a_false_best(trainer, has_folds=bool(self._folds)):
             pl_module.load_state_dict(self._final)
         else:
             self._calibrate(trainer, pl_module)
@@ -187,7 +193,26 @@ class CIRCalibration(Callback):
         inputs = [*_paths_of(self._source), *_paths_of(datamodule_of(trainer)), trainer.ckpt_path]
         on_first_process(trainer, lambda: check_output(output, inputs))
 
+    def _folds_of(self, trainer: Trainer, module: LightningModule) -> list[Rows]:
+        """The rows of each fold, if the fit has folds."""
+        data = datamodule_of(trainer)
+        if not isinstance(data, TabularDataModule) or not data.folds:
+            return []
+        if not isinstance(module, CIRRegressor):
+            raise InputError("folds need a CIRRegressor, which has a network for each. Drop them.")
+        if self._source is not data:
+            raise InputError(
+                "A calibration DataModule cannot be combined with folds, where every row "
+                "calibrates. Drop one of them, or run cirlight calibrate after the fit."
+            )
+        if self.monitor != "val_loss":
+            raise folds.coupling(f"monitor={self.monitor!r}")
+        return data.calibration_folds()
+
     def _calibrate(self, trainer: Trainer, module: LightningModule) -> None:
+        if self._folds:
+            calibrate_folds(trainer, module, self._folds)
+            return
         device = trainer.strategy.root_device
         calibrate(trainer, module, through_hooks(trainer, self._batches, device, self._source))
 
@@ -207,93 +232,6 @@ class SafeCheckpointIO(TorchCheckpointIO):
 def checkpoint_path(trainer: Trainer, output: str | os.PathLike | None) -> str:
     """Where `CIRCalibration` writes, given its `output`. Every process must ask."""
     return os.path.expanduser(output or os.path.join(run_folder(trainer), "calibrated.ckpt"))
-
-
-def recalibrate(trainer: Trainer, module: CIRRegressor, data: TabularDataModule) -> None:
-    """Calibrate a stored model on the table of `data`, which serves it."""
-    model = module.model
-    if not isinstance(model, TimeSeriesModel):
-        calibrate(trainer, module, data.calibration_dataloader())
-        return
-    timeline = data.timeline(labelled=True)
-    rows = examples.calibration_examples(timeline, data.fingerprints)
-    module.model = model.for_table(timeline)
-    try:
-        calibrate(trainer, module, Batches(*rows))
-        model.table.head.adopt(module.head.calibration)
-        model.table.baseline.adopt(module.table_model.baseline.calibration)
-    finally:
-        module.model = model
-    model.history = timeline.remembered()
-
-
-def calibrate(trainer: Trainer, module: LightningModule, batches: Iterable[Any]) -> None:
-    """Calibrate each head of `module`. One process scores every row, and all get its scores."""
-    heads = _heads(module)
-
-    def calibrated_states() -> list[State]:
-        with _evaluating(module, trainer.strategy.root_device):
-            steps = [_calibration_step(module, batch) for batch in batches]
-        if not steps:
-            raise InputError("There are no calibration rows. Give calibration_dataloader() some.")
-        rows = _Scored.joined(steps)
-        for head in heads:
-            if isinstance(module, CIRRegressor):
-                head.calibrate_rows(rows.edges, rows.y, rows.info)
-            else:  # a user's own module may give anything, so it gets all the checks
-                labels = {"groups": rows.groups, "units": rows.units, "weights": rows.weights}
-                head.calibrate(rows.edges, rows.y, None, **labels)
-        return [head.state_dict() for head in heads]
-
-    for head, state in zip(heads, on_first_process(trainer, calibrated_states), strict=True):
-        head.load_state_dict(state)
-
-
-class _Scored(NamedTuple):
-    """What `calibration_step` returns: (n, T + 1) edges, (n,) targets, and (n,) labels."""
-
-    edges: Tensor
-    y: Tensor
-    groups: Tensor | None = None
-    units: Tensor | None = None
-    weights: Tensor | None = None
-    leads: Tensor | None = None
-
-    @classmethod
-    def joined(cls, steps: Sequence["_Scored"]) -> "_Scored":
-        fields: Any = [
-            None if parts[0] is None else torch.cat(parts) for parts in zip(*steps, strict=True)
-        ]
-        return cls(*fields)
-
-    @property
-    def info(self) -> RowInfo:
-        return RowInfo(group=self.groups, unit=self.units, weight=self.weights, lead=self.leads)
-
-
-def _calibration_step(module: Any, batch: Any) -> _Scored:
-    if hasattr(module, "calibration_step"):
-        return _Scored(*module.calibration_step(batch))
-    if not isinstance(batch, list | tuple) or len(batch) not in (2, 3):
-        raise InputError(
-            "A calibration batch must be (x, y) or (x, y, groups). For other batches, give the "
-            "module a calibration_step(batch) that returns (edges, y)."
-        )
-    x, *labels = batch
-    return _Scored(module(x), *labels)
-
-
-@contextmanager
-def _evaluating(module: LightningModule, device: torch.device) -> Iterator[None]:
-    """At the end of a fit, Lightning has left the module on the CPU and in train mode."""
-    device_before = module.device
-    were_training = [part for part in module.modules() if part.training]
-    module.to(device).eval()
-    with full_precision(device):
-        yield
-    module.to(device_before)
-    for part in were_training:
-        part.training = True
 
 
 def _set_up_separately(trainer: Trainer, source: LightningDataModule) -> None:
@@ -326,20 +264,18 @@ def _ends_on_an_average(trainer: Trainer) -> bool:
     return averaged and trainer.current_epoch >= (trainer.max_epochs or 0)
 
 
-def _loaded_the_last_epoch_as_best(trainer: Trainer) -> bool:
-    """Lightning's "best" is the last epoch, unless a ModelCheckpoint monitors something."""
+def _loaded_a_false_best(trainer: Trainer, has_folds: bool) -> bool:
+    """Lightning's "best" is the last epoch, or one that a loss of all the folds has chosen.
+
+    It is a true one only if a ModelCheckpoint monitors a fit without folds.
+    """
     saver = trainer.checkpoint_callback
     if not isinstance(saver, ModelCheckpoint):
         return False
-    return saver.monitor is None and trainer.ckpt_path == saver.best_model_path
+    return (saver.monitor is None or has_folds) and trainer.ckpt_path == saver.best_model_path
 
 
-def _heads(module: nn.Module) -> list[ConformalHead]:
-    return [part for part in module.modules() if isinstance(part, ConformalHead)]
-
-
-def _copied_state(module: nn.Module) -> State:
-    return {
-        key: value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else value
-        for key, value in module.state_dict().items()
-    }
+def _is_calibrated(module: LightningModule) -> bool:
+    if isinstance(module, CIRRegressor):
+        return module.table_model.calibrated
+    return all(head.calibrated for head in heads_of(module))

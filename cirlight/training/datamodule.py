@@ -18,12 +18,13 @@ from cirlight.conformal.inputs import ONE_TARGET
 from cirlight.data import held_out
 from cirlight.data.cache import Sharing
 from cirlight.data.fingerprint import Fingerprint
+from cirlight.data.labelled import Rows, concatenate
 from cirlight.data.loading import read_split_table
 from cirlight.data.reader import Reader
 from cirlight.data.roles import Roles
 from cirlight.data.schema import Schema
 from cirlight.data.split_table import SplitTable, encode, open_for_fit
-from cirlight.data.splits import Split, SplitConfig, check_size
+from cirlight.data.splits import Split, SplitConfig, check_size, checked_folds
 from cirlight.data.synthetic import synthetic
 from cirlight.errors import InputError, note
 from cirlight.io.dialect import Dialect
@@ -36,7 +37,7 @@ from cirlight.timeseries.model import TimeSeriesModel
 from cirlight.timeseries.series_table import SeriesTable, check_time_settings, fit_spec
 from cirlight.timeseries.spec import SeriesSpec
 from cirlight.timeseries.timeline import Timeline
-from cirlight.training.batches import Batches, ShuffledBatches
+from cirlight.training.batches import Batches, BatchOfEachFold, FoldBatches, ShuffledBatches
 
 SYNTHETIC_ROWS = 10_000
 SYNTHETIC_COLUMNS = ["x", "y"]
@@ -85,9 +86,12 @@ class TabularDataModule(LightningDataModule):
         series: With a horizon, the column or columns that tell several series apart.
         past_only: With a horizon, columns that are known up to the last target, and not ahead.
         missing: Further words or numbers that mean "no value".
+        folds: For a small table: so many models, such as 5, each calibrated on its own part of the
+            rows and trained on the others. The intervals are narrower, and the promise is weaker.
         calibration_size: A count or a fraction. By default a tenth; a fifth of a small table.
         validation_size: A count or a fraction. By default a tenth.
-        test_size: A count or a fraction. By default a tenth; 0 holds no test rows out.
+        test_size: A count or a fraction. By default a tenth, or none with folds; 0 holds no test
+            rows out.
         calibration_path: A file of calibration rows, in place of a share of the table.
         batch_size: Rows per training step, over all processes; 0 for all rows.
         seed: The seed of the split. By default that of `seed_everything`, or 0.
@@ -121,6 +125,7 @@ class TabularDataModule(LightningDataModule):
         series: Sequence[str | int] | str | int | None = None,
         past_only: Sequence[str | int] | str = (),
         missing: Sequence[str | int | float] | str | int | float = (),
+        folds: int | None = None,
         calibration_size: int | float | None = None,
         validation_size: int | float | None = None,
         test_size: int | float | None = None,
@@ -156,6 +161,9 @@ class TabularDataModule(LightningDataModule):
             weight=weight,
         )
         check_time_settings(self._roles, horizon, calibration_path)
+        self.folds = checked_folds(
+            folds, time=time, calibration_size=calibration_size, calibration_path=calibration_path
+        )
         self._horizon = None if horizon is None else int(horizon)
         self._batch_size = None if batch_size is None else int(batch_size)
         self._seed = None if seed is None else int(seed)
@@ -255,7 +263,9 @@ class TabularDataModule(LightningDataModule):
 
     def _read(self, seed: int) -> SplitTable:
         source, roles = self._source(seed), self._roles
-        config = SplitConfig(seed, **self._sizes)
+        config = SplitConfig(seed, **self._sizes, folds=self.folds)
+        if self.folds:
+            config = config._replace(test=config.test or 0)
         if self.calibration_path is not None:
             config = config._replace(calibration=0)
         schema = None if self._trained is None else self._checked_schema()
@@ -318,25 +328,29 @@ class TabularDataModule(LightningDataModule):
 
     def train_dataloader(self) -> ShuffledBatches:
         table = self.table
-        rows = table.learning("training")
+        split = table.fingerprint.split
+        rank = 0 if self.trainer is None else self.trainer.global_rank
+        world_size = 1 if self.trainer is None else self.trainer.world_size
+        rows = table.learning(table.sets["training"])
+        if table.folds:
+            training = [table.learning(sets["training"]) for sets in table.folds]
+            size = self.batch_size_for(max(len(own.y) for own in training))
+            return FoldBatches(rows, training, size, split.seed, rank, world_size)
         count = len(rows.y) if table.cache is None else table.cache.rows
         if self._batch_size == 0 and table.cache is not None:
             raise InputError("The table is too large to be one batch. Give --data.batch_size 4096.")
-        return ShuffledBatches(
-            rows,
-            size=self.batch_size_for(count),
-            seed=table.fingerprint.split.seed,
-            rank=0 if self.trainer is None else self.trainer.global_rank,
-            world_size=1 if self.trainer is None else self.trainer.world_size,
-            cache=table.cache,
-        )
+        size = self.batch_size_for(count)
+        return ShuffledBatches(rows, size, split.seed, rank, world_size, table.cache)
 
     def batch_size_for(self, rows: int) -> int:
         """The rows in a training batch, if there are so many in all."""
         return self.batch_rule(rows) if self._batch_size is None else self._batch_size or rows
 
-    def val_dataloader(self) -> Batches:
-        return Batches(*self.table.learning("validation"))
+    def val_dataloader(self) -> Batches | BatchOfEachFold:
+        table = self.table
+        if table.folds:
+            return BatchOfEachFold([table.learning(sets["validation"]) for sets in table.folds])
+        return Batches(*table.learning(table.sets["validation"]))
 
     def calibration_dataloader(self) -> Batches:
         """The fit's calibration rows, or else the whole table. Targets keep all their digits."""
@@ -346,14 +360,28 @@ class TabularDataModule(LightningDataModule):
                 return Batches(*examples.calibration_examples(timeline, self._trained_on))
             reader = self.reader(labelled=True, fresh=False)
             return Batches(*held_out.calibration_rows(reader, self._trained_on))
+        if self.folds:
+            raise InputError(
+                "With folds, each fold calibrates a network of its own, which only a CIRRegressor "
+                "that is fitted on them has. Drop --data.folds."
+            )
         rows = self.table.sets["calibration"]
         if len(rows.y) == 0:
             raise InputError(
                 "There are no calibration rows. Raise --data.calibration_size, or give "
                 "--data.calibration_path."
             )
+        return Batches(*self._checked_for_calibration(rows))
+
+    def calibration_folds(self) -> list[Rows]:
+        """The rows that calibrate each fold's model."""
+        folds = [sets["calibration"] for sets in self.table.folds]
+        self._checked_for_calibration(concatenate(folds))
+        return folds
+
+    def _checked_for_calibration(self, rows: Rows) -> Rows:
         earlier = [other for other in self._trained_on if other != self.table.fingerprint]
-        return Batches(*held_out.checked_for_calibration(rows, earlier, "the calibration set"))
+        return held_out.checked_for_calibration(rows, earlier, "the calibration set")
 
     def test_dataloader(self) -> Iterable[tuple[Tensor, Tensor]]:
         """The rows that the fit held out, or else the whole table, read a block at a time."""

@@ -1,6 +1,7 @@
 """What a fit shows: an estimate after each epoch, a loss gone astray, and a summary."""
 
 import math
+from itertools import islice
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -8,18 +9,20 @@ from torch import Tensor
 
 from cirlight.common.tensors import CPU
 from cirlight.conformal.head import ConformalHead
-from cirlight.data.labelled import Rows
+from cirlight.data.labelled import Rows, concatenate
+from cirlight.data.split_table import SplitTable
 from cirlight.errors import InputError, note
 from cirlight.evaluation import metrics
 from cirlight.evaluation.assessment import assess, assess_backtest
 from cirlight.evaluation.importance import importance
 from cirlight.evaluation.report import Report
-from cirlight.evaluation.text import held_out_figures, summary, warn_of_backtest
+from cirlight.evaluation.text import held_out_figures, out_of_fold, summary, warn_of_backtest
 from cirlight.model.base import FittedModel
 from cirlight.model.interval_model import BLOCK_ROWS, IntervalModel
 from cirlight.model.precision import full_precision
 from cirlight.timeseries.model import TimeSeriesModel
-from cirlight.training import board
+from cirlight.training import board, folds
+from cirlight.training.batches import BatchOfEachFold
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.hooks import through_hooks
 from cirlight.training.trainer_setup import datamodule_of
@@ -97,7 +100,7 @@ class Monitor(Callback):
     def conclude(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Once the model is calibrated: test it, and say how it did."""
         model = _model_of(pl_module)
-        if model is None or not trainer.is_global_zero or not model.head.calibrated:
+        if model is None or not trainer.is_global_zero or not model.table_model.calibrated:
             return
         table_model = model.table_model
         report = _test(trainer, model)
@@ -110,8 +113,12 @@ class Monitor(Callback):
 
         data = datamodule_of(trainer)
         if isinstance(data, TabularDataModule):
-            [(x, y)] = through_hooks(trainer, [data.table.sets["validation"]], CPU)
-            table_model.findings["importance"] = importance(table_model, x, y)
+            [(x, y)] = through_hooks(trainer, [_new_to_first_learner(data.table)], CPU)
+            table_model.findings["importance"] = importance(table_model.learners[0], x, y)
+            if data.table.folds and figures is None:
+                note(_out_of_fold(table_model, data.table))
+            if data.path is not None and data.calibration_path is None:
+                folds.suggest(data.table, table_model)
 
         board.log_results(trainer, table_model, pl_module.hparams, figures)
         if report is None:
@@ -155,7 +162,29 @@ def _test(trainer: Trainer, model: FittedModel) -> Report | None:
     return assess(model.table_model, through_hooks(trainer, data.test_dataloader(), CPU))
 
 
+def _new_to_first_learner(table: SplitTable) -> Rows:
+    """Rows that the model, or that of its first fold, has not trained on."""
+    if not table.folds:
+        return table.sets["validation"]
+    return concatenate(table.folds[0][name] for name in ("validation", "calibration"))
+
+
+def _out_of_fold(model: IntervalModel, table: SplitTable) -> str:
+    """With no test rows, the folds can still show a width and an error, if not a coverage."""
+    figures = [
+        assess(fold, [sets["calibration"]], warn=False).figures()
+        for fold, sets in zip(model.learners, table.folds, strict=True)
+    ]
+    return out_of_fold(figures)
+
+
 def _log_validation_pictures(trainer: Trainer, model: IntervalModel) -> None:
-    if board.writers(trainer) and trainer.enable_validation and trainer.val_dataloaders:
-        batches = through_hooks(trainer, trainer.val_dataloaders, CPU)
-        board.log_pictures(trainer, model, assess(model, batches, warn=False), "validation")
+    """With folds they show the first fold's model, since the others have trained on its rows."""
+    loader = trainer.val_dataloaders
+    if not (board.writers(trainer) and trainer.enable_validation and loader):
+        return
+    if isinstance(loader, BatchOfEachFold):
+        loader = islice(loader, 1)
+    learner = model.learners[0]
+    report = assess(learner, through_hooks(trainer, loader, CPU), warn=False)
+    board.log_pictures(trainer, learner, report, "validation")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -21,8 +22,8 @@ from cirlight.nn.schedule import default_batch_size
 from cirlight.timeseries.blend import ForecastRecipe
 from cirlight.timeseries.model import TimeSeriesModel
 from cirlight.timeseries.series_table import SeriesTable
-from cirlight.training import train_on, trainer_setup
-from cirlight.training.batches import Batches, ShuffledBatches
+from cirlight.training import folds, train_on, trainer_setup
+from cirlight.training.batches import Batches, BatchOfEachFold, ShuffledBatches
 from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.hooks import changes_batches, through_hooks
 from cirlight.training.processes import on_first_process
@@ -82,14 +83,20 @@ def start_fit(
         settings: The CIRRegressor's hyperparameters.
         open_ended: Whether the Trainer has no `max_epochs`.
     """
+    data = datamodule_of(trainer)
+    table = data.table if isinstance(data, TabularDataModule) else None
+    if table is not None and table.folds:
+        folds.check_fit(trainer, table, settings)
+        open_ended |= trainer.max_epochs == trainer_setup.NO_LIMIT  # nothing would stop it early
+    table_model = folds.model_for(model.table_model, table)
+    if table_model is not model.table_model:
+        model = table_model
+
     has_no_length = open_ended and trainer.max_steps == trainer_setup.NO_LIMIT
     if has_no_length:
         trainer_setup.lift_epoch_limit(trainer)  # an earlier plan may have set one
 
-    data = datamodule_of(trainer)
-    table = None
-    if isinstance(data, TabularDataModule):
-        table = data.table
+    if isinstance(data, TabularDataModule) and table is not None:
         _choose_recipe(model.table_model, table, settings["bins"])
         planned_batch_size = model.table_model.recipe.planned_batch_size
         data.batch_rule = planned_batch_size if has_no_length else default_batch_size
@@ -105,7 +112,7 @@ def start_fit(
         model = TimeSeriesModel(model.table_model, table.timeline.spec, table.timeline.remembered())
     hand_over(trainer, model, settings["group_by"])
 
-    plan = Plan.of(trainer, model.table_model.recipe, epoch.row_count, epoch.batch_count)
+    plan = Plan.of(trainer, model.table_model, epoch.row_count, epoch.batch_count)
     if has_no_length:
         plan.impose(trainer)
     return StartedFit(model, plan, _mean_weight(table))
@@ -117,14 +124,17 @@ def tune_on_validation_rows(trainer: Trainer, model: IntervalModel) -> None:
     if loader is None:
         return
 
-    def tuned_state() -> dict[str, Tensor]:
-        batches = _take(through_hooks(trainer, loader, CPU), TUNING_ROWS)
+    def tuned_state(learner: IntervalModel, its_batches: Iterable[Any]) -> dict[str, Tensor]:
+        batches = _take(through_hooks(trainer, its_batches, CPU), TUNING_ROWS)
         if batches:
             x, y = _joined(batches)
-            model.tune(Rows(x, y.reshape(-1)))
-        return {name: tensor.cpu() for name, tensor in model.network.state_dict().items()}
+            learner.tune(Rows(x, y.reshape(-1)))
+        return {name: tensor.cpu() for name, tensor in learner.network.state_dict().items()}
 
-    model.network.load_state_dict(on_first_process(trainer, tuned_state))
+    loaders = [[batch] for batch in loader] if isinstance(loader, BatchOfEachFold) else [loader]
+    for learner, batches in zip(model.learners, loaders, strict=True):
+        state = on_first_process(trainer, partial(tuned_state, learner, batches))
+        learner.network.load_state_dict(state)
 
 
 def _choose_recipe(model: IntervalModel, table: SplitTable, bins: int) -> None:
@@ -172,6 +182,10 @@ def _build(
         exact_targets = table.sets["training"].y  # a loader's may have been rounded to float32
     schema = _schema_of_numbers(training.x) if table is None else table.schema
     model.build(schema, declared.fitted(exact_targets, whole_numbers), training, fingerprint)
+    if table is not None and table.folds:
+        for fold, sets in zip(model.learners, table.folds, strict=True):
+            own = sets["training"]
+            fold.build(schema, declared.fitted(own.y, whole_numbers), table.learning(own), None)
     if trainer.world_size > 1:  # a loader may show each process other rows
         model.load_state_dict(trainer.strategy.broadcast(model.state_dict()))
 

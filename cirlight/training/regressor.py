@@ -21,14 +21,15 @@ from cirlight.conformal.head import ConformalHead, typed_alpha, unpad
 from cirlight.data.reader import Reader
 from cirlight.errors import InputError
 from cirlight.model.base import FittedModel
+from cirlight.model.folded import FoldedModel
 from cirlight.model.interval_model import IntervalModel
 from cirlight.model.output_columns import OutputColumns
 from cirlight.model.precision import full_precision
 from cirlight.model.target import TargetRange
 from cirlight.nn.protocol import Network, Recipe
 from cirlight.timeseries import forecasting
-from cirlight.training import preparation, train_on, trainer_setup
-from cirlight.training.callbacks import OneThread, Patience, RunningAverage
+from cirlight.training import folds, preparation, train_on, trainer_setup
+from cirlight.training.callbacks import NEVER, OneThread, Patience, RunningAverage
 from cirlight.training.monitoring import Monitor, estimate
 from cirlight.training.settings import plain_settings
 from cirlight.training.testing import TrainerRun
@@ -39,7 +40,7 @@ Pair = tuple[Tensor, Tensor]
 # Settings that need no new scores, so that a stored model may be given others.
 _LOOK_UPS = ("alpha", "confidence")
 # The keys of a state that hold only for its weights.
-_CALIBRATION_KEYS = re.compile(r"model\.(table\.)?(head\.|baseline\.|findings|seen)")
+_CALIBRATION_KEYS = re.compile(r"model\.(table\.|folds\.\d+\.)?(head\.|baseline\.|findings|seen)")
 
 
 class CIRRegressor(LightningModule):
@@ -113,7 +114,7 @@ class CIRRegressor(LightningModule):
         )
         self.save_hyperparameters(settings, logger=False)
         self._declared_range = TargetRange(settings["lower_bound"], settings["upper_bound"])
-        # A time column, in the fit's table or in a loaded state, has it wrapped.
+        # A time column or folds, in the fit's table or in a loaded state, have it replaced.
         self.model: FittedModel = checkpoint.new_model(settings, head)
 
         self._open_ended = False  # whether the Trainer has no max_epochs
@@ -281,7 +282,7 @@ class CIRRegressor(LightningModule):
 
         peak = self.hparams["learning_rate"]
         fused = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
-        optimizer = self.recipe.optimizer(self.network, self.parameters(), peak, fused)
+        optimizer = self.table_model.optimizer(self.parameters(), peak, fused)
         schedule = self.recipe.schedule(steps)
         if schedule is None:
             return optimizer
@@ -299,18 +300,21 @@ class CIRRegressor(LightningModule):
 
     def on_train_start(self) -> None:
         self._losses = []
+        plan = self._plan
+        # One fold may not stop another. Each goes back to its own best epoch instead.
+        patience = int(NEVER) if isinstance(self.model, FoldedModel) else self.hparams["patience"]
         for stopper in callbacks_of(self.trainer, Patience):
-            plan = self._plan
-            stopper.wait(self.trainer, self.hparams["patience"], plan.epochs, plan.batches)
+            stopper.wait(self.trainer, patience, plan.epochs, plan.batches)
 
     def training_step(self, batch: Pair, batch_idx: int) -> Tensor:
-        loss = self.network.training_loss(self._to_learn(batch), self.hparams["dropout"])
+        loss = self.table_model.training_loss(self._to_learn(batch), self.hparams["dropout"])
         self._losses.append(loss.detach())  # `self.log` here would cost a fifth of the step
         return loss
 
     def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, *args: Any) -> None:
         super().optimizer_step(epoch, batch_idx, optimizer, *args)
-        self.recipe.after_step(self.network, optimizer.param_groups[0]["lr"])
+        for learner in self.table_model.learners:
+            self.recipe.after_step(learner.network, optimizer.param_groups[0]["lr"])
 
     def on_train_epoch_end(self) -> None:
         if self._losses:
@@ -318,14 +322,20 @@ class CIRRegressor(LightningModule):
         self._losses = []
 
     def validation_step(self, batch: Pair, batch_idx: int) -> Tensor:
+        """With folds, there is one batch for each fold's network."""
         _, y = batch
+        learners = self.model.as_tested().table_model.learners
+        fold = batch_idx % len(learners)
+        network = learners[fold].network
         with full_precision(self.device):
             rows = self._to_learn(batch)
-            network_edges = self.model.as_tested().table_model.network(rows)
-            loss = self.network.validation_loss(network_edges, rows)
+            network_edges = network(rows)
+            loss = network.validation_loss(network_edges, rows)
             self.log("val_loss", loss, prog_bar=True, sync_dist=True, batch_size=len(y))
+            if len(learners) > 1:
+                self.log(folds.loss_name(fold), loss, sync_dist=True, batch_size=len(y))
             if batch_idx == 0:
-                edges = self.table_model.absolute(network_edges, rows.info)
+                edges = learners[fold].absolute(network_edges, rows.info)
                 self.log_dict(estimate(self.head, edges, y), sync_dist=True, batch_size=1)
         return network_edges[:, 0]
 
@@ -461,7 +471,7 @@ class CIRRegressor(LightningModule):
         stored[checkpoint.FORMAT_KEY] = checkpoint.FORMAT_VERSION
         in_force = {key: getattr(self.head, key) for key in (*_LOOK_UPS, "method")}
         stored["hyper_parameters"] = {**self.hparams, **in_force}
-        if self.head.calibrated:  # an averaging callback has put its own copy there
+        if self.table_model.calibrated:  # an averaging callback has put its own copy there
             stored["state_dict"] = self.state_dict()
         elif "callbacks" not in stored:  # weights only: the average is what was validated
             for average in callbacks_of(self.trainer, RunningAverage):

@@ -50,7 +50,7 @@ class TrainerRun:
     def __init__(self, model: FittedModel, trainer: Trainer | None = None) -> None:
         self._model = model.table_model
         self._checks = model.checks()
-        self._request = IntervalRequest(model.head, model.head.alpha)
+        self._request = IntervalRequest(model.head.alpha)
         # The bounds of the rows that are still to come, if a backtest has given them all at once.
         self._backtested = None if trainer is None else self._backtest(model, trainer)
         self._metrics: dict[str, Metric] = {}

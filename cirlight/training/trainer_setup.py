@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 
 from cirlight.errors import ignore_warnings
+from cirlight.model.interval_model import IntervalModel
 from cirlight.nn.protocol import Recipe
 from cirlight.training.callbacks import Patience
 
@@ -83,12 +84,13 @@ class Plan(NamedTuple):
     recipe: Recipe
 
     @classmethod
-    def of(cls, trainer: Trainer, recipe: Recipe, rows: int, batches: int) -> "Plan":
+    def of(cls, trainer: Trainer, model: IntervalModel, rows: int, batches: int) -> "Plan":
         """The Trainer's own length, or else one that follows the table."""
+        recipe = model.recipe
         if trainer.max_epochs is not None and trainer.max_epochs > 0:
             return cls(trainer.max_epochs, batches, recipe)
         for_min_steps = math.ceil((trainer.min_steps or 0) / _steps_an_epoch(trainer, batches))
-        epochs = max(recipe.planned_epochs(rows, batches), trainer.min_epochs or 0, for_min_steps)
+        epochs = max(model.planned_epochs(rows, batches), trainer.min_epochs or 0, for_min_steps)
         return cls(epochs, batches, recipe)
 
     def impose(self, trainer: Trainer) -> None:

@@ -9,6 +9,7 @@ import torch
 from cirlight import CirlightWarning, ConformalHead, InputError
 from cirlight.common.batch import NO_GROUP, RowInfo
 from cirlight.common.tensors import from_tensor, to_tensor
+from cirlight.conformal.shortfalls import warn_of_shortfalls
 from cirlight.conformal.strata import Stratum
 from cirlight.legacy.format2_head import head_state_from_format_2
 
@@ -56,7 +57,7 @@ def test_rows_of_no_group_have_no_threshold_of_their_own(edges, y):
     assert {stratum.group for stratum in choice.by_stratum} == {0}
     assert choice.pooled.count == ROWS / 2
     with pytest.warns(CirlightWarning, match="for 'lead 1', 'lead 2', 'lead 3': a group needs"):
-        calibration.warn(0.1, None, info, lambda stratum: f"lead {stratum.lead}")
+        warn_of_shortfalls([calibration], 0.1, None, info, lambda stratum: f"lead {stratum.lead}")
 
 
 def test_a_walk_moves_the_tracks_of_its_delay_if_rows_have_leads(edges, y):
@@ -86,7 +87,7 @@ def test_a_head_without_leads_refuses_rows_with_leads(edges, y):
     calibration = head.calibration
     for ask in (
         lambda: calibration.threshold(0.1, None, INFO),
-        lambda: calibration.warn(0.1, None, INFO, str),
+        lambda: warn_of_shortfalls([calibration], 0.1, None, INFO, str),
         lambda: calibration.probability(edges, y, INFO),
         lambda: calibration.following([0.1]).walk(edges, y, INFO),
     ):

@@ -48,7 +48,7 @@ def test_the_sets_are_those_in_memory_and_a_sorted_file_is_shuffled():
     assert data.table.fingerprint == held.fingerprint
     for name in ("validation", "calibration", "test"):
         torch.testing.assert_close(data.table.sets[name], held.sets[name], rtol=0, atol=0)
-    expected_x, expected_y = held.learning("training")
+    expected_x, expected_y = held.learning(held.sets["training"])
     assert x[y.argsort()].equal(expected_x[expected_y.argsort()])
     assert max(abs(float(batch.mean())) for _, batch in data.train_dataloader()) < 0.6
     loader = data.train_dataloader()

@@ -77,7 +77,7 @@ def test_batch_hooks_reach_the_encodings_and_the_scores_but_augment_neither(hook
         trainer_with(CIRCalibration()).fit(model, data)
     held = data.calibration_dataloader()
     assert 400 < model.network.encoder.numbers.centre[0] < 600
-    bounds = model.model.predict(held.x * 1000, [IntervalRequest(model.head, 0.1)]).bounds[0]
+    bounds = model.model.predict(held.x * 1000, [IntervalRequest(0.1)]).bounds[0]
     assert covered(bounds, held.y).sum() == rank(120, 0.1)
 
 
