@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from cirlight import TabularDataModule
+
 WAVELENGTHS = 300
 SUBSTANCES = 8
 SPARSE_COLUMNS = 400
 DAYS = 300
+TEST_ROWS = 2000
 
 
 def spectra(rows: int, random: np.random.Generator) -> pl.DataFrame:
@@ -59,3 +62,16 @@ KINDS = {
     "sparse": Kind(sparse, learning=160, calibration=200),
     "daily": Kind(daily, learning=8000, calibration=2000),
 }
+
+
+def load(name: str, seed: int) -> TabularDataModule:
+    kind = KINDS[name]
+    table = kind.draw(kind.learning + kind.calibration + TEST_ROWS, np.random.default_rng(seed))
+    return TabularDataModule(
+        table,
+        "y",
+        validation_size=kind.learning // 8,
+        calibration_size=kind.calibration,
+        test_size=TEST_ROWS,
+        seed=seed,
+    )

@@ -1,4 +1,4 @@
-"""The two peers that a practitioner would pick, each as a nested family of intervals."""
+"""The peers that a practitioner would pick, each as a nested family of intervals."""
 
 import math
 from collections.abc import Sequence
@@ -8,8 +8,13 @@ import numpy as np
 from lightgbm import LGBMRegressor, early_stopping
 from mapie.regression import ConformalizedQuantileRegressor
 from scipy.stats import skew
+from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import LassoCV, RidgeCV
 from sklearn.model_selection import KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 
 class Problem(NamedTuple):
@@ -95,5 +100,22 @@ def scaled_lightgbm(problem: Problem) -> tuple[Family, float]:
         spread = np.asarray(small.predict(np.column_stack([rows, centre]))).clip(errors.mean() / 5)
         median = centre if shift is None else np.exp(centre) - shift
         return Family(centre, median, centre, spread, shift)
+
+    return family(problem.new_x), family(problem.held_x).threshold(problem.held_y)
+
+
+def ridge_or_lasso(problem: Problem) -> tuple[Family, float]:
+    """Whichever errs less in cross-validation, with one width for all rows."""
+    labels = OneHotEncoder(handle_unknown="ignore", max_categories=50, sparse_output=False)
+    numbers = make_pipeline(SimpleImputer(), StandardScaler())
+    encoder = make_column_transformer((labels, list(problem.categorical)), remainder=numbers)
+    x = encoder.fit_transform(problem.x.astype(float))
+    ridge = RidgeCV(np.logspace(-4, 4, 17)).fit(x, problem.y)
+    lasso = LassoCV(cv=5, max_iter=300).fit(x, problem.y)
+    line = ridge if -ridge.best_score_ < lasso.mse_path_.mean(1).min() else lasso
+
+    def family(rows: np.ndarray) -> Family:
+        centre = line.predict(encoder.transform(rows.astype(float)))
+        return Family(centre, centre, centre, np.ones(len(rows)))
 
     return family(problem.new_x), family(problem.held_x).threshold(problem.held_y)

@@ -1,4 +1,4 @@
-"""cirlight's defaults beside MAPIE's CQR and LightGBM's scaled residuals, on the same splits.
+"""cirlight's defaults beside MAPIE's CQR, LightGBM and a ridge or a lasso, on the same splits.
 
 python -m benchmarks.scoreboard --data FOLDER [--quick]
 """
@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from torch import Tensor
 from tqdm import tqdm
 
-from benchmarks import peers, runs, tables
+from benchmarks import generated, peers, runs, tables
 from cirlight import CIRRegressor, ConformalHead, TabularDataModule
 from cirlight.evaluation.metrics import covered, interval_scores, widths
 from cirlight.evaluation.report import by_width
@@ -24,12 +24,15 @@ from cirlight.model.prediction import IntervalRequest
 QUICK = ("synthetic", "energy", "insurance", "airfoil", "communities", "abalone", "power_plant")
 # The recipe was not tuned on these.
 SET_ASIDE = ("california", "fb1", "miami", "concrete", "star", "wage", "used_cars")
+TIMED = ("cirlight", "LightGBM", "MAPIE")
 Splits = dict[str, list[runs.Figures]]
 
 
 def load(name: str, folder: Path, seed: int) -> TabularDataModule:
     if name == "synthetic":
         return tables.generated(5000, seed, validation_size=250)
+    if name in generated.KINDS:
+        return generated.load(name, seed)
     return tables.real(folder, name, seed)
 
 
@@ -85,6 +88,7 @@ def with_peer(peer: Callable, data: TabularDataModule, seed: int) -> runs.Figure
 MODELS: dict[str, Callable] = {
     "MAPIE": partial(with_peer, peers.mapie_cqr),
     "LightGBM": partial(with_peer, peers.scaled_lightgbm),
+    "linear": partial(with_peer, peers.ridge_or_lasso),
     "cirlight": with_cirlight,
 }
 
@@ -98,16 +102,21 @@ def table(done: dict[str, Splits]) -> str:
             runs.mean(ours, key) / runs.mean(models[peer], key)
             for key in ("equal", "score", "error")
         )
-        ratios[name] = width
-        lowest += [runs.mean(ours, "lowest")] * (runs.mean(ours, "rows") >= 2000)
-        seconds = "/".join(
-            f"{runs.mean(models[model], 'seconds'):.0f}" for model in reversed(MODELS)
-        )
+        linear = runs.mean(ours, "equal") / runs.mean(models["linear"], "equal")
+        if name not in generated.KINDS:
+            ratios[name] = width
+            lowest += [runs.mean(ours, "lowest")] * (runs.mean(ours, "rows") >= 2000)
+        seconds = "/".join(f"{runs.mean(models[model], 'seconds'):.0f}" for model in TIMED)
         shares = [f"{runs.mean(ours, key):.3f}" for key in ("coverage", "lowest")]
-        label = name + "*" * (name in SET_ASIDE)
-        rows.append([label, peer, f"{width:.2f}", *shares, f"{score:.2f}", f"{error:.2f}", seconds])
-    head = ["Table", "Peer", "Width", "Coverage", "Lowest fifth", "Score", "Error", "Seconds"]
-    lines = [f"Width: geometric mean {statistics.geometric_mean(ratios.values()):.3f}"]
+        label = name + "*" * (name in SET_ASIDE) + "†" * (name in generated.KINDS)
+        against = [f"{width:.2f}", f"{linear:.2f}"]
+        rows.append([label, peer, *against, *shares, f"{score:.2f}", f"{error:.2f}", seconds])
+    head = ["Table", "Peer", "Width", "÷ linear", "Coverage", "Lowest fifth", "Score", "Error"]
+    head.append("Seconds")
+    if not ratios:
+        return runs.markdown(head, rows)
+    mean = statistics.geometric_mean(ratios.values())
+    lines = [f"Width, without those marked †: geometric mean {mean:.3f}"]
     if aside := [ratios[name] for name in SET_ASIDE if name in ratios]:
         lines[0] += f", and {statistics.geometric_mean(aside):.2f} on the tables marked *"
     if lowest:
@@ -118,7 +127,7 @@ def table(done: dict[str, Splits]) -> str:
 
 
 def main() -> None:
-    names = ["synthetic", *tables.SCOREBOARD]
+    names = ["synthetic", *tables.SCOREBOARD, *generated.KINDS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("data"), help="the folder of tables")
     parser.add_argument("--tables", nargs="+", choices=names, default=names)
@@ -136,11 +145,11 @@ def main() -> None:
     done: dict[str, Splits] = {}
     for name in (bar := tqdm(QUICK if args.quick else args.tables, unit="table")):
         bar.set_description(name)
-        small = name == "synthetic" or tables.SOURCES[name].held_out < 1
+        small = name not in tables.SOURCES or tables.SOURCES[name].held_out < 1
         done[name] = {model: [] for model in MODELS}
         for seed in range(args.first_seed, args.first_seed + (args.splits or (5 if small else 2))):
             data = load(name, args.data, seed)
-            for model in list(MODELS)[: 2 if args.peers_only else 3]:
+            for model in list(MODELS)[: -1 if args.peers_only else None]:
                 path = args.results / model / f"{name}-{seed}.json"
                 done[name][model].append(runs.kept(path, partial(MODELS[model], data, seed)))
     if not args.peers_only:

@@ -440,7 +440,8 @@ def _column_kinds(schema: Schema) -> ColumnKinds:
             dates.append(position)
         else:
             numbers.append(position)
-    return ColumnKinds(numbers, dates, categories)
+    values_recur = schema.time is None and schema.position("unit") is None
+    return ColumnKinds(numbers, dates, categories, values_recur)
 
 
 def _ranges(schema: Schema, training: Rows, table: Fingerprint | None) -> Ranges:

@@ -1,7 +1,7 @@
 """Categories: which of them get an embedding, where it is, and the embeddings themselves."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Self
 
 import torch
@@ -37,14 +37,21 @@ class CategorySlots(Constants):
     slots: Tensor
 
     @classmethod
-    def fit(cls, x: Tensor, y: Tensor, categories: Mapping[int, int]) -> Self:
-        """From raw training features, their (n,) targets, and each column's count of codes."""
+    def fit(
+        cls, x: Tensor, y: Tensor, categories: Mapping[int, int], informative: Container[int] = ()
+    ) -> Self:
+        """From raw training features, their (n,) targets, and each column's count of codes.
+
+        The `informative` columns are known to explain the target. The others are tested.
+        """
         starts: list[int] = []
         slots: list[int] = []
         shared_slot = 0
         for column, code_count in categories.items():
             positions = _positions(x[:, column], torch.tensor(code_count))
-            embedded = _gets_embedding(positions, code_count + 2, y)
+            rows = positions.bincount(minlength=code_count + 2)
+            explains = column in informative or _explains(positions, y)
+            embedded = rows >= (ROWS_IN_INFORMATIVE_COLUMN if explains else ROWS_IN_ANY_COLUMN)
             starts.append(len(slots))
             slots += torch.where(embedded, shared_slot + embedded.cumsum(0), shared_slot).tolist()
             shared_slot += int(embedded.sum()) + 1
@@ -91,20 +98,19 @@ def _positions(codes: Tensor, code_counts: Tensor) -> Tensor:
     return torch.where(codes.isnan(), code_counts + 1, present)
 
 
-def _gets_embedding(positions: Tensor, position_count: int, y: Tensor) -> Tensor:
-    """(position_count,) booleans, from one column's (n,) positions and the (n,) targets.
+def _explains(positions: Tensor, y: Tensor) -> bool:
+    """Whether one column's (n,) positions explain the (n,) targets.
 
     Thousands of small categories are either what predicts the target or a way to memorise it.
     An analysis of variance on the target's ranks tells which.
     """
-    rows = positions.bincount(minlength=position_count)
+    rows = positions.bincount()
     ranks = y.argsort(stable=True).argsort().double()
     ranks = (ranks - ranks.mean()) / ranks.std()
-    rank_sums = positions.bincount(ranks, position_count)
+    rank_sums = positions.bincount(ranks)
     sum_of_squares = (rank_sums.square() / rows.clamp(min=1)).sum()
 
     # By chance alone, the sum of squares is about its degrees of freedom.
     freedom = int((rows > 0).sum()) - 1
     deviation = math.sqrt(2 * freedom * (1 - freedom / len(y)))
-    informative = sum_of_squares > freedom + SIGNIFICANCE * deviation
-    return rows >= (ROWS_IN_INFORMATIVE_COLUMN if informative else ROWS_IN_ANY_COLUMN)
+    return bool(sum_of_squares > freedom + SIGNIFICANCE * deviation)

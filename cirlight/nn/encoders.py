@@ -10,6 +10,7 @@ from cirlight.common.tensors import Constants, substate
 from cirlight.nn.embeddings import CategorySlots
 from cirlight.nn.normal_scores import NormalScores, NumericColumns, every_nth, fit_columns
 from cirlight.nn.protocol import ColumnKinds
+from cirlight.nn.repeated_values import ValueGrid
 
 # The most rows that pieces, whitening and the target's transforms are fitted on.
 SAMPLE_ROWS = 20_000
@@ -164,7 +165,10 @@ class Encoded(NamedTuple):
 
 
 class FeatureEncoder(nn.Module):
-    """Encodes each numeric column in several ways, and finds each category's embedding."""
+    """Encodes each numeric column in several ways, and finds each category's embedding.
+
+    The codes of `grid`, if there is one, count as one more raw column of categories.
+    """
 
     def __init__(
         self,
@@ -175,6 +179,7 @@ class FeatureEncoder(nn.Module):
         whitening: Whitening,
         flags: MissingFlags,
         categories: CategorySlots,
+        grid: ValueGrid | None = None,
     ) -> None:
         super().__init__()
         self.numbers = numbers
@@ -184,6 +189,7 @@ class FeatureEncoder(nn.Module):
         self.whitening = whitening
         self.flags = flags
         self.categories = categories
+        self.grid = grid
 
     @classmethod
     def fit(cls, x: Tensor, y: Tensor, kinds: ColumnKinds) -> Self:
@@ -207,8 +213,16 @@ class FeatureEncoder(nn.Module):
             CategorySlots.fit(x, y, kinds.categories),
         )
 
+    def embed_values(self, grid: ValueGrid, x: Tensor, y: Tensor, kinds: ColumnKinds) -> None:
+        """Also read the grid's column as a category. The other arguments are those of `fit`."""
+        added = x.shape[1]
+        categories = {**kinds.categories, added: int(grid.cells)}
+        self.categories = CategorySlots.fit(torch.cat([x, grid(x)], 1), y, categories, [added])
+        self.grid = grid
+
     @classmethod
     def from_state(cls, state: Mapping[str, Tensor]) -> Self:
+        grid = substate(state, "grid.")
         return cls(
             NumericColumns.from_state(substate(state, "numbers.")),
             NormalScores.from_state(substate(state, "normal_scores.")),
@@ -217,6 +231,7 @@ class FeatureEncoder(nn.Module):
             Whitening.from_state(substate(state, "whitening.")),
             MissingFlags.from_state(substate(state, "flags.")),
             CategorySlots.from_state(substate(state, "categories.")),
+            ValueGrid.from_state(grid) if grid else None,
         )
 
     def forward(self, x: Tensor) -> Encoded:
@@ -225,9 +240,20 @@ class FeatureEncoder(nn.Module):
         scores = self.normal_scores(values, missing)
         values = self.clip(values)
         parts = [scores, self.piecewise(scores), self.whitening(values), self.flags(missing)]
+        if self.grid is not None:
+            x = torch.cat([x, self.grid(x)], 1)
         categories = self.categories
         slots = categories(x) if categories.columns.numel() else None
         return Encoded(torch.cat(parts, 1), values, slots)
+
+    def line_inputs(self, encoded: Encoded, count: int) -> Tensor:
+        """(n, count): the scaled values, and if `count` has room, a 0 or a 1 for each slot."""
+        values = encoded.values
+        slot_count = count - values.shape[1]
+        if encoded.slots is None or slot_count == 0:
+            return values
+        indicators = values.new_zeros(values.shape[0], slot_count).scatter(1, encoded.slots, 1.0)
+        return torch.cat([values, indicators], 1)
 
     def inlier_rows(self, x: Tensor) -> Tensor:
         """(n,) booleans: whether each row of raw features is free of outliers."""

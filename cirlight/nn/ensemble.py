@@ -21,11 +21,13 @@ from cirlight.nn.knots import (
     knot_levels,
 )
 from cirlight.nn.layers import InputGain
-from cirlight.nn.members import MEMBERS, per_member
+from cirlight.nn.members import LONG_TAIL_MEMBER, MEMBERS, per_member
 from cirlight.nn.mlp import EnsembleMLP, Shrinkage
 from cirlight.nn.normal_scores import every_nth
+from cirlight.nn.penalised import HeldOutLines, share_of_rows_needed
 from cirlight.nn.protocol import ColumnKinds, Network
 from cirlight.nn.quantiles import pinball_loss
+from cirlight.nn.repeated_values import telling_grid
 from cirlight.nn.transforms import AsinhTransform, LinearTrend, TargetScale, fit_target
 
 # The knots start this many times as wide as the targets, so that a short fit errs wide.
@@ -34,6 +36,8 @@ STARTING_WIDTH = 2
 # more than few. A count below LEAST_PIECES is raised to it.
 REFERENCE_PIECES = 16
 LEAST_PIECES = 4
+# A wide table's line also takes the categories, if they have no more slots than this.
+MOST_LINE_SLOTS = 1000
 
 
 class Ensemble(Network):
@@ -49,6 +53,7 @@ class Ensemble(Network):
         interpolation: From knots to (n, bins + 1) edges.
         target_scale: Between the scaled target and its units.
         shrinkage: In training only: the members' weight decay and lasso.
+        held_out_lines: In training only, for a wide table: the lines in place of `trend`'s.
 
     Examples:
         >>> x, y = torch.randn(200, 2), torch.randn(200)
@@ -71,6 +76,7 @@ class Ensemble(Network):
         interpolation: EdgeInterpolation,
         target_scale: TargetScale,
         shrinkage: Shrinkage,
+        held_out_lines: HeldOutLines | None,
     ) -> None:
         super().__init__()
         self.encoder = encoder
@@ -83,6 +89,7 @@ class Ensemble(Network):
         self.interpolation = interpolation
         self.target_scale = target_scale
         self.shrinkage = shrinkage
+        self.held_out_lines = held_out_lines
 
     @classmethod
     def untrained(
@@ -91,18 +98,27 @@ class Ensemble(Network):
         """Random weights, and constants fitted on raw training features and their (n,) targets."""
         encoder = FeatureEncoder.fit(x, y, kinds)
         levels = knot_levels(bins)
+        share = share_of_rows_needed(len(y), columns=len(encoder.numbers.columns))
+        is_wide = share < 1
         sample = every_nth(x, SAMPLE_ROWS)
-        target = fit_target(
-            encoder(sample).values, encoder.inlier_rows(sample), every_nth(y, SAMPLE_ROWS), levels
-        )
+        sample_y = every_nth(y, SAMPLE_ROWS)
+        encoded = encoder(sample)
+        values = encoder.line_inputs(encoded, _line_input_count(encoder, is_wide))
+        target = fit_target(values, encoder.inlier_rows(sample), sample_y, levels, is_wide)
+        if kinds.values_recur and not is_wide:
+            z = target.transform(target.scale(sample_y), target.trend(values))
+            compressed = z[LONG_TAIL_MEMBER, 0]
+            grid = telling_grid(sample, kinds, encoded.inputs, encoded.slots, compressed)
+            if grid is not None:
+                encoder.embed_values(grid, x, y, kinds)
 
         hidden_size = hidden_size or default_hidden_size(len(y))
-        mlp = EnsembleMLP.random(_input_gain(encoder), hidden_size, OUTPUTS)
+        mlp = EnsembleMLP.random(_input_gain(encoder, numeric_gain=share), hidden_size, OUTPUTS)
         with torch.no_grad():
             mlp.third.bias[:, LOG_SCALE_OUTPUT] = math.log(STARTING_WIDTH)
 
         embedding = None
-        if kinds.categories:
+        if len(encoder.categories.columns):
             shape = (len(MEMBERS), encoder.categories.slot_count, EMBEDDING_SIZE)
             embedding = CategoryEmbedding(torch.zeros(shape, dtype=torch.float32))
 
@@ -116,7 +132,8 @@ class Ensemble(Network):
             blend=MemberBlend.equal(len(MEMBERS)),
             interpolation=EdgeInterpolation.for_bins(bins),
             target_scale=target.scale,
-            shrinkage=Shrinkage.for_rows(len(y)),
+            shrinkage=Shrinkage.for_rows(len(y), is_wide),
+            held_out_lines=target.held_out_lines,
         )
 
     @classmethod
@@ -126,6 +143,7 @@ class Ensemble(Network):
         embedding = None
         if len(encoder.categories.columns):
             embedding = CategoryEmbedding(state["embedding.weight"].cpu())
+        lines = substate(state, "held_out_lines.")
         return cls(
             encoder=encoder,
             embedding=embedding,
@@ -137,6 +155,7 @@ class Ensemble(Network):
             interpolation=EdgeInterpolation.from_state(substate(state, "interpolation.")),
             target_scale=TargetScale.from_state(substate(state, "target_scale.")),
             shrinkage=Shrinkage.from_state(substate(state, "shrinkage.")),
+            held_out_lines=HeldOutLines.from_state(lines) if lines else None,
         )
 
     @property
@@ -150,14 +169,16 @@ class Ensemble(Network):
 
     def member_knots(self, x: Tensor, dropout: float | None = 0) -> Tensor:
         """From raw features to (members, KNOTS, n) quantiles of the scaled target."""
-        knots, trend = self._knots_and_trend(x, dropout)
+        knots, trend = self._knots_and_trend(x, dropout, lines=None)
         return self.transform.inverse(knots, trend)
 
     def edges(self, knots: Tensor) -> Tensor:
         """From (n, KNOTS) blended knots to (n, 1, bins + 1) edges in the target's units."""
         return self.target_scale.inverse(self.interpolation(knots)).unsqueeze(1)
 
-    def _knots_and_trend(self, x: Tensor, dropout: float | None) -> tuple[Tensor, Tensor]:
+    def _knots_and_trend(
+        self, x: Tensor, dropout: float | None, lines: HeldOutLines | None
+    ) -> tuple[Tensor, Tensor]:
         """The (members, KNOTS, n) knots on the members' scales, and the (members, 1, n) trend.
 
         Only the MLP may run in mixed precision.
@@ -166,17 +187,18 @@ class Ensemble(Network):
         # The encoder runs where `x` is: that is the CPU, if `x` has a dtype that the device lacks.
         with _without_autocast(x.device):
             encoded = self.encoder(x)
+            values = self.encoder.line_inputs(encoded, len(self.trend.slopes))
         embedding = self.embedding
         embedded = None if embedding is None else embedding(encoded.slots.to(device))
         outputs = self.mlp(encoded.inputs.to(device), embedded, dropout)
         with _without_autocast(device):
-            return self.knot_layer(outputs.float()), self.trend(encoded.values.to(device))
+            return self.knot_layer(outputs.float()), self.trend(values.to(device), lines)
 
     # Training
 
     def training_loss(self, batch: Batch, dropout: float | None) -> Tensor:
         """The mean of the members' pinball losses, each on its scale. The blend plays no part."""
-        knots, trend = self._knots_and_trend(batch.features, dropout)
+        knots, trend = self._knots_and_trend(batch.features, dropout, self.held_out_lines)
         scaled = self.target_scale(batch.targets.reshape(-1)).to(knots.device)
         return self.knot_layer.pinball_loss(knots, self.transform(scaled, trend), batch.info.weight)
 
@@ -218,6 +240,12 @@ def default_hidden_size(rows: int) -> int:
     return 16 * min(10, max(6, sixteens))
 
 
+def _line_input_count(encoder: FeatureEncoder, is_wide: bool) -> int:
+    columns = len(encoder.numbers.columns)
+    slots = encoder.categories.slot_count
+    return columns + slots if is_wide and slots <= MOST_LINE_SLOTS else columns
+
+
 def _without_autocast(device: torch.device) -> AbstractContextManager[object]:
     """Entering `torch.autocast` takes a while, so it is entered only if there is a need."""
     if torch.is_autocast_enabled(device.type):
@@ -232,11 +260,12 @@ class _InputBlock(NamedTuple):
     gain: Tensor
 
 
-def _input_gain(encoder: FeatureEncoder) -> InputGain:
+def _input_gain(encoder: FeatureEncoder, numeric_gain: float) -> InputGain:
     """The starting gains of the encoder's inputs, in their order, and then of the embeddings.
 
     A numeric column has three groups: its normal score with its whitened value, its pieces, and
-    its flag. A categorical column has one.
+    its flag. A categorical column has one. A `numeric_gain` below 1 slows what is learnt from
+    numbers, so that a wide table's are not memorised.
     """
     members = len(MEMBERS)
     columns = len(encoder.numbers.columns)
@@ -249,10 +278,10 @@ def _input_gain(encoder: FeatureEncoder) -> InputGain:
     whitened_gain = per_member(member.whitened_gain for member in MEMBERS)
     unit_gain = torch.ones(members, 1, 1, dtype=torch.float32)
     blocks = [
-        _InputBlock(torch.arange(columns), unit_gain),
-        _InputBlock(columns + piece_columns, piece_gain),
-        _InputBlock(encoder.whitening.columns, whitened_gain),
-        _InputBlock(2 * columns + encoder.flags.columns, unit_gain),
+        _InputBlock(torch.arange(columns), numeric_gain * unit_gain),
+        _InputBlock(columns + piece_columns, numeric_gain * piece_gain),
+        _InputBlock(encoder.whitening.columns, numeric_gain * whitened_gain),
+        _InputBlock(2 * columns + encoder.flags.columns, numeric_gain * unit_gain),
         _InputBlock(3 * columns + embedding_columns.repeat_interleave(EMBEDDING_SIZE), unit_gain),
     ]
     groups = torch.cat([block.groups for block in blocks])

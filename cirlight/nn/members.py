@@ -35,6 +35,7 @@ MEMBERS = (
     ),
     Member(dropout=0.05, decay=0.5, lasso=0.1, piecewise_gain=0.03, whitened_gain=1.5),
 )
+LONG_TAIL_MEMBER = 1
 
 
 def per_member(values: Iterable[float]) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Self
 
+import torch
 from torch import Tensor, nn
 
 from cirlight.common.tensors import Constants, substate
@@ -16,6 +17,8 @@ OUTPUT_WEIGHT_SCALE = 0.1
 # For fewer rows they rise, up to this factor.
 REFERENCE_ROWS = 1000
 MOST_SHRINKAGE = 2
+# On a wide table every member has this lasso, which leaves few columns.
+WIDE_LASSO = 1.5
 # Added to a squared length, so that weights which are all 0 are not divided by 0.
 LEAST_SQUARED_LENGTH = 1e-20
 
@@ -93,11 +96,12 @@ class Shrinkage(Constants):
     lasso: Tensor
 
     @classmethod
-    def for_rows(cls, rows: int) -> Self:
+    def for_rows(cls, rows: int, is_wide: bool) -> Self:
         strength = min(MOST_SHRINKAGE, math.sqrt(REFERENCE_ROWS / rows))
+        lasso = per_member(member.lasso for member in MEMBERS) * strength
         return cls(
             decay=per_member(member.decay for member in MEMBERS) * strength,
-            lasso=per_member(member.lasso for member in MEMBERS) * strength,
+            lasso=torch.full_like(lasso, WIDE_LASSO) if is_wide else lasso,
         )
 
     def shrink(

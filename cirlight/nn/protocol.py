@@ -19,11 +19,14 @@ class ColumnKinds(NamedTuple):
         numbers: The columns of numbers.
         dates: The columns of dates, in days.
         categories: For each column of codes, how many codes it has.
+        values_recur: Whether new rows are drawn like the training rows, and so repeat their exact
+            values. Later times and new units do not.
     """
 
     numbers: Sequence[int]
     dates: Sequence[int]
     categories: Mapping[int, int]
+    values_recur: bool = True
 
 
 @dataclass(frozen=True)

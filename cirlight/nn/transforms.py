@@ -17,12 +17,19 @@ from cirlight.common.stats import FLOAT32_LARGEST, inlier_range, needs_float64
 from cirlight.common.tensors import Constants
 from cirlight.nn.members import MEMBERS, per_member
 from cirlight.nn.normal_scores import every_nth
+from cirlight.nn.penalised import HeldOutLines, fit_lines
 
 # A line is taken off if it leaves less than this share of the target's spread.
 TREND_SHARE = 0.6
 # Below this share it is taken off for every member, and none learns the logarithm.
 STRONG_TREND_SHARE = 0.2
-# A line is fitted only with more than this many inlier rows for each column.
+# On a wide table the line is a ridge or a lasso. A network alone would not find what that finds,
+# so it is taken off for every member if it leaves less than this share. It needs this many rows,
+# and uses at most this many.
+WIDE_TREND_SHARE = 0.95
+LEAST_WIDE_ROWS = 20
+MOST_WIDE_ROWS = 3000
+# A plain line needs more than this many inlier rows for each column.
 LEAST_ROWS_PER_SLOPE = 3
 # It is fitted on at most this many rows, or this many for each column if that is more.
 LINE_ROWS = 4000
@@ -91,10 +98,14 @@ class LinearTrend(Constants):
     slopes: Tensor
     used: Tensor
 
-    def forward(self, values: Tensor) -> Tensor:
-        """From (n, columns) scaled values to each member's (members, 1, n) trend."""
+    def forward(self, values: Tensor, held_out: HeldOutLines | None = None) -> Tensor:
+        """From (n, columns) scaled values to each member's (members, 1, n) trend.
+
+        For training rows, `held_out` has the lines that take the place of this one, their mean.
+        """
         fitted = self.on(values.device)
-        return fitted.used * (values * fitted.slopes).sum(1)
+        line = (values * fitted.slopes).sum(1) if held_out is None else held_out(values)
+        return fitted.used * line
 
 
 class AsinhFit(NamedTuple):
@@ -159,9 +170,21 @@ class TargetFit(NamedTuple):
     trend: LinearTrend
     transform: AsinhTransform
     gaps: Tensor
+    held_out_lines: HeldOutLines | None
 
 
-def fit_target(values: Tensor, inlier_rows: Tensor, y: Tensor, levels: Tensor) -> TargetFit:
+class _Line(NamedTuple):
+    """The (columns,) slopes, the rows' (n,) errors, and the share of the spread that is left."""
+
+    slopes: Tensor
+    errors: Tensor
+    unexplained: float
+    held_out: HeldOutLines | None = None
+
+
+def fit_target(
+    values: Tensor, inlier_rows: Tensor, y: Tensor, levels: Tensor, is_wide: bool
+) -> TargetFit:
     """Fit the three steps on training rows, in float64.
 
     Args:
@@ -169,22 +192,23 @@ def fit_target(values: Tensor, inlier_rows: Tensor, y: Tensor, levels: Tensor) -
         inlier_rows: (n,) booleans: the rows with no outlier among those.
         y: (n,) targets.
         levels: (knots,) the knots' levels.
+        is_wide: Whether the table has too few rows for a plain line.
     """
-    values = values.double()
     y = y.double()
     centre = float(y.median())
     scale = _spread(y)
     scaled = ((y - centre) / scale).clamp(-FLOAT32_LARGEST, FLOAT32_LARGEST)
 
-    slopes, unexplained = _fit_trend(values, inlier_rows, scaled)
+    line = (_penalised_line if is_wide else _plain_line)(values, inlier_rows, scaled)
+    is_for_all = line.held_out is not None or line.unexplained < STRONG_TREND_SHARE
     zero = -centre / scale  # where y = 0 lies among the scaled targets
     positive = bool(y.min() >= 0 and y.max() > 0)
-    suits_logarithm = positive and zero > -LOG_REACH and unexplained > STRONG_TREND_SHARE
+    suits_logarithm = positive and zero > -LOG_REACH and not is_for_all
 
     fits, uses_trend = [], []
     for member in MEMBERS:
-        detrended = unexplained < (STRONG_TREND_SHARE if member.logarithmic else TREND_SHARE)
-        residuals = scaled - values @ slopes if detrended else scaled
+        detrended = is_for_all or (line.unexplained < TREND_SHARE and not member.logarithmic)
+        residuals = line.errors if detrended else scaled
         if member.logarithmic and suits_logarithm:
             origin = zero
             small_target = float(y[y > 0].quantile(LOG_COFACTOR_LEVEL))
@@ -198,20 +222,43 @@ def fit_target(values: Tensor, inlier_rows: Tensor, y: Tensor, levels: Tensor) -
     dtype = torch.float64 if needs_float64(y) else torch.float32
     return TargetFit(
         TargetScale(centre=y.new_tensor(centre).to(dtype), scale=y.new_tensor(scale).to(dtype)),
-        LinearTrend(slopes=slopes.float(), used=per_member(uses_trend)),
+        LinearTrend(slopes=line.slopes.float(), used=per_member(uses_trend)),
         AsinhTransform.from_fits(fits),
         gaps=torch.stack([fit.gaps for fit in fits]),
+        held_out_lines=line.held_out,
     )
 
 
-def _fit_trend(values: Tensor, inlier_rows: Tensor, scaled: Tensor) -> tuple[Tensor, float]:
-    """The (columns,) slopes, and the share of the target's spread that they leave unexplained."""
+def _plain_line(values: Tensor, inlier_rows: Tensor, scaled: Tensor) -> _Line:
     rows, columns = values.shape
     if inlier_rows.sum() <= LEAST_ROWS_PER_SLOPE * columns:
-        return values.new_zeros(columns), 1.0
+        return _no_line(columns, scaled)
+    values = values.double()
     slopes = _robust_slopes(values[inlier_rows], scaled[inlier_rows])
+    errors = scaled - values @ slopes
     # The divisor allows for what so many slopes would explain by chance.
-    return slopes, _spread(scaled - values @ slopes) / (1 - columns / rows)
+    return _Line(slopes, errors, unexplained=_spread(errors) / (1 - columns / rows))
+
+
+def _penalised_line(values: Tensor, inlier_rows: Tensor, scaled: Tensor) -> _Line:
+    """Its errors are those of lines that have not seen the row."""
+    no_line = _no_line(values.shape[1], scaled)
+    usable = inlier_rows & (scaled == scaled.clamp(*inlier_range(scaled)))
+    if usable.sum() < LEAST_WIDE_ROWS:
+        return no_line
+    lines = fit_lines(
+        every_nth(values[usable], MOST_WIDE_ROWS), every_nth(scaled[usable], MOST_WIDE_ROWS)
+    )
+    if lines is None:
+        return no_line
+    errors = scaled - lines(values)
+    if _spread(errors) > WIDE_TREND_SHARE:
+        return no_line
+    return _Line(lines.slopes.mean(1), errors, _spread(errors), lines)
+
+
+def _no_line(columns: int, scaled: Tensor) -> _Line:
+    return _Line(scaled.new_zeros(columns), scaled, unexplained=1.0)
 
 
 def _robust_slopes(values: Tensor, y: Tensor) -> Tensor:

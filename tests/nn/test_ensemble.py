@@ -87,7 +87,9 @@ def test_each_member_can_have_a_dropout_rate():
 def test_the_lasso_switches_off_an_input_with_small_weights():
     first = torch.tensor([1.0, 1e-5]).repeat(3, 4, 1)
     other = torch.ones(3, 4, 4)
-    Shrinkage.for_rows(1000).shrink(first, [other], learning_rate=0.01, with_decay=False)
+    Shrinkage.for_rows(1000, is_wide=False).shrink(
+        first, [other], learning_rate=0.01, with_decay=False
+    )
     assert (first[..., 0] > 0.99).all()
     assert (first[..., 1] == 0).all()
     assert (other == 1).all()
@@ -97,7 +99,9 @@ def test_the_lasso_switches_off_an_input_with_small_weights():
 def test_the_transforms_of_the_target_can_be_undone(slope):
     values = torch.randn(500, 1)
     y = torch.rand(500).exp() + slope * values[:, 0]
-    fitted = fit_target(values, torch.ones(500, dtype=torch.bool), y, knot_levels(100))
+    fitted = fit_target(
+        values, torch.ones(500, dtype=torch.bool), y, knot_levels(100), is_wide=False
+    )
     trend = fitted.trend(values)
     z = fitted.transform(fitted.scale(y), trend)
     restored = fitted.scale.inverse(fitted.transform.inverse(z, trend))
