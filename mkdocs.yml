@@ -29,6 +29,7 @@ nav:
   - Which setting do I need?: settings.md
   - How to:
       - Copies, patients, groups and weights: rows.md
+      - Small tables and wide tables: small-tables.md
       - Other kinds of bound: bounds.md
       - Time and forecasts: forecasting.md
       - scikit-learn: scikit-learn.md
