@@ -47,14 +47,22 @@ def load(folder: Path, name: str) -> tuple[pd.DataFrame, np.ndarray]:
     return frame, (frame[own.time] >= times[int(0.7 * len(times))]).to_numpy()
 
 
+def fitted(name: str, rows: pd.DataFrame, seed: int) -> CIRRegressor:
+    own = SERIES[name]
+    data = TabularDataModule(
+        rows, own.target, time=own.time, series=own.series, horizon=own.horizon, test_size=0
+    )
+    model = CIRRegressor()
+    runs.fit(model, data, seed)
+    return model
+
+
 def with_cirlight(name: str, folder: Path, seed: int) -> dict[str, list]:
-    (frame, later), own = load(folder, name), SERIES[name]
-    roles = {"time": own.time, "series": own.series}
-    data = TabularDataModule(frame[~later], own.target, horizon=own.horizon, test_size=0, **roles)  # type: ignore[arg-type]
-    runs.fit(model := CIRRegressor(), data, seed)
+    frame, later = load(folder, name)
+    model = fitted(name, frame[~later], seed)
     return {
         str(lead): model.predict_interval(frame[later], lead=lead).tolist()
-        for lead in (1, own.horizon)
+        for lead in (1, SERIES[name].horizon)
     }
 
 

@@ -23,7 +23,7 @@ FOLDS = 5
 TEST_SHARE = 0.2
 
 
-def measure(name: str, folder: Path, seed: int, **settings: int) -> runs.Figures:
+def measure(name: str, folder: Path, seed: int, folds: int | None = None) -> runs.Figures:
     source = tables.SOURCES[name]
     table = pd.read_csv(tables.require(folder, name))
     target = table.columns[source.target] if isinstance(source.target, int) else source.target
@@ -33,7 +33,7 @@ def measure(name: str, folder: Path, seed: int, **settings: int) -> runs.Figures
     test = table[is_test]
 
     data = TabularDataModule(
-        table[~is_test], target, ignore=source.ignore, test_size=0, seed=seed, **settings
+        table[~is_test], target, ignore=source.ignore, test_size=0, seed=seed, folds=folds
     )
     model = CIRRegressor()
     seconds = runs.fit(model, data, seed)

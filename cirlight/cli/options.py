@@ -128,6 +128,15 @@ _SIDE = Option(
     type=Literal["upper", "lower"] | None,
     help="Write that bound alone.",
 )
+_QUANTILES = Option(
+    "quantiles",
+    flag_values.numbers,
+    example='"[0.1,0.9]"',
+    summary="Add calibrated quantiles at these levels",
+    type=list[float] | float,
+    help="Add calibrated quantiles at these levels.",
+    default=[],
+)
 _LEAD = Option(
     "lead",
     int,
@@ -210,6 +219,7 @@ COMMANDS = {
             ),
             _ALPHAS,
             _SIDE,
+            _QUANTILES,
             Option(
                 "above",
                 flag_values.numbers,
@@ -255,6 +265,12 @@ COMMANDS = {
             _OUTPUT_TABLE,
             _ALPHAS,
             _SIDE,
+            _QUANTILES,
+            _switch(
+                "total",
+                summary="Add a range for the sum up to each lead",
+                help="Add a range for the sum from lead 1 to each lead.",
+            ),
         ],
         output_formats=TABLE_SUFFIXES,
     ),

@@ -14,6 +14,7 @@ from cirlight.io.dialect import Dialect
 from cirlight.model.base import FittedModel
 from cirlight.model.output_columns import OutputColumns
 from cirlight.model.prediction import IntervalRequest, Map, Query
+from cirlight.model.quantile_levels import checked_levels
 from cirlight.timeseries import forecasting
 
 
@@ -33,6 +34,7 @@ class Process(NamedTuple):
 
 def predict(model: FittedModel, reader: Reader, flags: Flags, process: Process) -> None:
     """Write the lines for each row of the table, a block at a time."""
+    flags = {**COMMANDS["forecast"].defaults, **flags}  # for the flags that only `forecast` has
     path = flags["output"]
     alphas = _alphas(model, flags)
     columns = _columns(model, flags, alphas)
@@ -57,7 +59,7 @@ def predict(model: FittedModel, reader: Reader, flags: Flags, process: Process) 
         else:
             for _ in frames():  # the first process waits for this one's share
                 pass
-    checks.warn(alphas)
+    checks.warn(query.alphas)
     coverages = ", ".join(f"{percent(1 - alpha)}%" for alpha in alphas)
     note(f"Wrote {coverages} {_what_is_written(columns)} for {rows:,} rows to {path}")
 
@@ -70,9 +72,10 @@ def forecast(
     path = flags["output"]
     alphas = _alphas(model, flags)
     columns = _columns(model, flags, alphas)
-    steps, prediction = forecasting.forecast(model, table, alphas, columns.side, dialect)
+    query = _query(model, columns, alphas, lead=None)
+    steps, prediction, totals = forecasting.forecast(model, table, query, columns.total, dialect)
     if process.is_first:
-        output.write_table([columns.frame(steps, prediction)], path)
+        output.write_table([columns.frame(steps, prediction, totals=totals)], path)
         note(f"Wrote a forecast of {len(steps):,} rows to {path}")
 
 
@@ -95,6 +98,8 @@ def _columns(model: FittedModel, flags: Flags, alphas: list[float]) -> OutputCol
         side=flags["side"],
         above=list(dict.fromkeys(float(value) for value in flags["above"])),
         mark_unusual=flags["mark_unusual"],
+        levels=list(dict.fromkeys(checked_levels(flags["quantiles"]))),
+        total=flags["total"],
     )
 
 
@@ -102,13 +107,14 @@ def _query(
     model: FittedModel, columns: OutputColumns, alphas: list[float], lead: int | None
 ) -> Query:
     """What to ask the model for. What it cannot give is refused here, before any row is read."""
-    model.table_model.check_side(columns.side)
     model.check_lead(lead)
     if columns.above:
         model.check_probabilities()
     requests = [IntervalRequest(alpha, columns.side) for alpha in alphas]
     # The columns take all bounds in the shape of sets: an interval is a set of one piece.
-    return Query(requests, sets=True, above=columns.above, lead=lead)
+    query = Query(requests, sets=True, above=columns.above, lead=lead, levels=columns.levels)
+    model.table_model.check_requests(query.all_requests)
+    return query
 
 
 def _kept_names(reader: Reader, keep: list[str | int], columns: OutputColumns) -> list[str]:

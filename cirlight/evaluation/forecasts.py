@@ -9,7 +9,7 @@ from cirlight.evaluation.metrics import covered, widths
 from cirlight.evaluation.report import ForecastFigures, LeadRow, ShownForecast
 from cirlight.evaluation.totals import coverage_row
 from cirlight.model.prediction import IntervalRequest
-from cirlight.timeseries.model import TimeSeriesModel
+from cirlight.timeseries.model import TimeSeriesModel, TotalsBlock
 from cirlight.timeseries.naive import seasonal_naive
 from cirlight.timeseries.series_keys import SEPARATOR
 from cirlight.timeseries.timeline import Timeline
@@ -39,7 +39,10 @@ def forecast_figures(
     hits, lengths, errors = np.zeros((3, len(leads), len(rows)))
     done = dict.fromkeys(leads, 0)
     request = IntervalRequest(model.head.alpha)
-    for block in model.backtest(timeline, rows, [request], leads, sets=True):
+    totals: dict[int, list[TotalsBlock]] = {lead: [] for lead in leads}
+    for block, totals_block in model.backtest_totals(timeline, rows, request, leads):
+        if totals_block is not None:
+            totals[block.lead].append(totals_block)
         at = leads.index(block.lead), slice(done[block.lead], done[block.lead] + len(block.rows))
         done[block.lead] += len(block.rows)
         pieces = block.prediction.bounds[0].cpu().double()
@@ -58,6 +61,8 @@ def forecast_figures(
         }
         for i, lead in enumerate(leads)
     ]
+    for row in by_lead:
+        _add_total(row, totals[row["lead"]])
     first_errors = abs(seasonal_naive(timeline, all_rows, leads[0], season) - timeline.y[all_rows])
     first_errors = first_errors[~np.isnan(first_errors)]
     if len(first_errors) == 0:
@@ -69,6 +74,18 @@ def forecast_figures(
         "naive_width": 2 * float(np.quantile(first_errors, 1 - request.alpha)),
         "naive_is_better": _is_clearly_less(naive_errors.mean(0), errors.mean(0)),
     }
+
+
+def _add_total(row: LeadRow, blocks: list[TotalsBlock]) -> None:
+    """The figures of the totals at the row's lead, if any of them is known."""
+    if not blocks:
+        return
+    y = torch.cat([block.y for block in blocks])
+    bounds = torch.cat([block.bounds for block in blocks])[~y.isnan()].double()
+    y = y[~y.isnan()]
+    if len(y):
+        hits = int(covered(bounds, y).sum())
+        row["total"] = coverage_row(len(y), hits, float(widths(bounds).sum()))
 
 
 def shown_forecasts(

@@ -94,6 +94,7 @@ def page(
         *(_picture_html(name, picture) for name, picture in pictures.items()),
         "</div>",
         _leads_html(figures.get("by_lead", [])),
+        _totals_html(figures.get("by_lead", [])),
         _groups_html(figures["by_group"]),
         "</body></html>\n",
     ]
@@ -216,6 +217,21 @@ def _leads_html(leads: Sequence[LeadRow]) -> str:
     return (
         "<h2>Steps ahead</h2><table><tr><th>Lead</th><th>Coverage</th><th>Mean width</th>"
         f"<th>Error</th><th>Naive error</th></tr>{rows}</table>"
+    )
+
+
+def _totals_html(leads: Sequence[LeadRow]) -> str:
+    totals = {row["lead"]: row["total"] for row in leads if "total" in row}
+    if len(totals) < 2:
+        return ""
+    rows = "".join(
+        f"<tr><td>{lead}</td><td>{total['rows']:,}</td><td>{total['coverage']:.1%}</td>"
+        f"<td>{number(total['mean_width'])}</td></tr>"
+        for lead, total in totals.items()
+    )
+    return (
+        "<h2>Totals from the first step on</h2><table><tr><th>Up to lead</th><th>Totals</th>"
+        f"<th>Coverage</th><th>Mean width</th></tr>{rows}</table>"
     )
 
 

@@ -87,6 +87,7 @@ class LeadRow(CoverageRow):
     lead: int
     median_error: float
     naive_error: float
+    total: NotRequired[CoverageRow]  # of the sums from lead 1 to this one
 
 
 class ForecastFigures(TypedDict, total=False):

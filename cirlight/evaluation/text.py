@@ -197,6 +197,9 @@ def render(figures: Figures) -> str:
         lines += _table("By time, from", periods)
     if len(figures.get("by_lead", [])) > 1:
         lines += _lead_table(figures["by_lead"])
+        totals = [(str(row["lead"]), row["total"]) for row in figures["by_lead"] if "total" in row]
+        if totals:
+            lines += _table("Total up to lead", totals)
     groups = [row["group"] for row in figures["by_group"]]
     if groups and groups != [f"lead {figures.get('lead')}"]:  # the lead alone says nothing new
         lines += _group_table(figures["by_group"])

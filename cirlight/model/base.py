@@ -4,14 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import torch
 from torch import Tensor
 
 from cirlight.common.tensors import Stored
 from cirlight.conformal.head import ConformalHead, typed_alpha
 from cirlight.data.reader import Reader
 from cirlight.data.schema import Schema
+from cirlight.errors import InputError
 from cirlight.model.checks import RowChecks
-from cirlight.model.prediction import IntervalRequest, Map, PredictedBlock, Query
+from cirlight.model.prediction import IntervalRequest, Map, PredictedBlock, Prediction, Query
+from cirlight.model.quantile_levels import checked_levels
 
 if TYPE_CHECKING:
     from cirlight.model.interval_model import IntervalModel
@@ -51,14 +54,24 @@ class FittedModel(Stored, ABC):
         lead: int | None = None,
     ) -> Tensor:
         """The (n, 2) bounds or (n, pieces, 2) sets, with a warning if they cannot be trusted."""
-        self.table_model.check_side(side)
         alpha = self.head.alpha if alpha is None else typed_alpha(alpha)
         query = Query([IntervalRequest(alpha, side)], sets=sets, lead=lead)
+        return self.checked_answer(rows, query).bounds[0]
+
+    def quantiles(self, rows: Any, levels: Any) -> Tensor:
+        """The (n, levels) calibrated quantiles, with a warning if they cannot be trusted."""
+        query = Query(levels=checked_levels(levels))
+        if not query.levels:
+            raise InputError("levels is empty. Give some, such as [0.1, 0.5, 0.9].")
+        return torch.stack(list(self.checked_answer(rows, query).quantiles), -1)
+
+    def checked_answer(self, rows: Any, query: Query) -> Prediction:
+        self.table_model.check_requests(query.all_requests)
         predicted = self.predict_rows(rows, query)
         checks = self.checks()
         checks.add(predicted.x)
-        checks.warn([alpha])
-        return predicted.prediction.bounds[0]
+        checks.warn(query.alphas)
+        return predicted.prediction
 
     def checked_features(self, rows: Any) -> Tensor:
         """`read`, with a warning about rows that are unlike the training rows."""

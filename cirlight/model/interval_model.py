@@ -2,7 +2,7 @@
 
 import copy
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -189,6 +189,9 @@ class IntervalModel(FittedModel):
 
         return Prediction.joined([predict_block(rows) for rows in _blocks(len(x))])
 
+    def answer(self, x: Tensor, query: Query) -> Prediction:
+        return query.answer(self.predict(x, query.all_requests, query.sets, query.above))
+
     # From rows to intervals
 
     def read(self, rows: Any) -> Tensor:
@@ -197,8 +200,7 @@ class IntervalModel(FittedModel):
     def predict_rows(self, rows: Any, query: Query) -> PredictedBlock:
         self.check_lead(query.lead)
         x = self.read(rows)
-        prediction = self.predict(x, query.requests, query.sets, query.above)
-        return PredictedBlock(x, _NO_COLUMNS, prediction)
+        return PredictedBlock(x, _NO_COLUMNS, self.answer(x, query))
 
     def predict_blocks(
         self, reader: Reader, query: Query, keep: Sequence[str], share: Map = map
@@ -206,7 +208,7 @@ class IntervalModel(FittedModel):
         self.check_lead(query.lead)
 
         def predict_part(part: _Part) -> Prediction:
-            return self.predict(part.x, query.requests, query.sets, query.above).apply(Tensor.cpu)
+            return self.answer(part.x, query).apply(Tensor.cpu)
 
         # Every process reads every part, so only the predictions travel between them.
         waiting: deque[_Part] = deque()
@@ -237,13 +239,16 @@ class IntervalModel(FittedModel):
             raise InputError("A lead needs a model that was fitted with --data.time. Drop --lead.")
         return 1
 
-    def check_side(self, side: str | None) -> None:
-        """Refuse, before any work, a side that the model cannot give."""
+    def check_requests(self, requests: Iterable[IntervalRequest]) -> None:
+        """Refuse, before any work, what the model cannot give."""
         self.check_calibrated()
-        self.voters[0].head.of_side(side)
+        for request in requests:
+            for voter in self.voters:
+                voter.head_for(request)
 
     def check_probabilities(self) -> None:
-        self.check_side("upper")  # they come from the sides' scores, which an old head lacks
+        # They come from the sides' scores, which an old head lacks.
+        self.check_requests([IntervalRequest(self.head.alpha, "upper")])
 
     def exportable(self) -> "IntervalModel":
         return self.require_calibration()
@@ -337,14 +342,24 @@ class IntervalModel(FittedModel):
             self.seen = self.seen.with_table(hashes[repeated:], int(steps[new[-1]]))
         note(f"Took in {counted(len(new), 'new target')}.")
 
-    def follow(self, blocks: Iterable[TimedRows], delay: int = 1) -> None:
-        """Move every threshold by these targets, each of which came in `delay` steps late."""
+    def follow(
+        self,
+        blocks: Iterable[TimedRows],
+        delay: int = 1,
+        on_edges: Callable[[Tensor], object] | None = None,
+    ) -> None:
+        """Move every threshold by these targets, each of which came in `delay` steps late.
+
+        `on_edges` is given each block's edges.
+        """
         own = [IntervalRequest(self.head.alpha, side) for side in (None, *self.head.sides)]
         baseline = IntervalRequest(self.baseline.alpha, baseline=True)
         thresholds = MovingThresholds([*own, baseline], self.head_for, delay, every_alpha=True)
         distances = []
         for block in blocks:
             edges = self.advance(thresholds, block)
+            if on_edges is not None:
+                on_edges(edges)
             if delay == 1:  # the same targets come again for each longer lead
                 distances.append(far_targets.distances(edges, torch.from_numpy(block.y)))
         if distances:

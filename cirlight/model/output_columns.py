@@ -16,7 +16,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from cirlight.errors import percent
+from cirlight.errors import InputError, percent
 from cirlight.model.prediction import Prediction
 
 # Where each end of an interval lies on the last axis of the bounds.
@@ -24,7 +24,7 @@ _ENDS = {"lower": 0, "upper": 1}
 
 
 class Results(NamedTuple):
-    """All that the columns can be made from, for a block of n rows, on the CPU.
+    """All that the columns can be made from, for a block of n rows and one target, on the CPU.
 
     Attributes:
         row: (n,) Each row's position in the whole table.
@@ -33,6 +33,7 @@ class Results(NamedTuple):
             With --side, the end that is not written is still here, and is no prediction: it is
             infinite, or the target's limit, such as 0 for one that was never negative.
         probabilities: For each value of `above`, the (n,) chances of exceeding it.
+        quantiles: For each of the `levels`, the (n,) quantiles.
         unusual: (n,) Whether each row is unlike the training rows.
 
     A column that is made from `bounds` must work in each of the output's three layouts:
@@ -46,14 +47,22 @@ class Results(NamedTuple):
     median: Tensor
     bounds: Tensor
     probabilities: list[Tensor]
+    quantiles: Sequence[Tensor]
     unusual: Tensor
 
 
 class OutputColumn(NamedTuple):
-    """`values` gives (n,) values, one for each row; or for sets, (n, alphas, pieces) ones."""
+    """`values` gives (n,) values, one for each row; or for sets, (n, alphas, pieces) ones.
+
+    `part` says whose results it takes: the targets' come in their order, and then the totals'.
+    """
 
     name: str
     values: Callable[[Results], Tensor]
+    part: int = 0
+
+    def of_part(self, part: int, prefix: str) -> "OutputColumn":
+        return self._replace(name=prefix + self.name, part=part)
 
 
 class OutputColumns(NamedTuple):
@@ -65,6 +74,9 @@ class OutputColumns(NamedTuple):
         side: "upper" or "lower", for that bound alone.
         above: The values whose chances of being exceeded are written.
         mark_unusual: Whether to mark the rows that are unlike the training rows.
+        levels: Those of the quantiles to write.
+        total: Whether to write a forecast's totals.
+        targets: Their names. If there are several, each starts the names of its columns.
     """
 
     alphas: Sequence[float] | None = None
@@ -72,15 +84,24 @@ class OutputColumns(NamedTuple):
     side: str | None = None
     above: Sequence[float] = ()
     mark_unusual: bool = False
+    levels: Sequence[float] = ()
+    total: bool = False
+    targets: Sequence[str] = ("",)
 
     def columns(self) -> list[OutputColumn]:
         """Every column, in the order in which they are written."""
         columns = []
         if self.mark_unusual:
             columns.append(OutputColumn("unusual", lambda results: results.unusual))
-        columns += self._set_columns() if self.sets else self._interval_columns()
-        for position, value in enumerate(self.above):
-            columns.append(_probability(value, position))
+        of_target = self._set_columns() if self.sets else self._interval_columns()
+        of_target += [_quantile(level, position) for position, level in enumerate(self.levels)]
+        of_target += [_probability(value, position) for position, value in enumerate(self.above)]
+        for part, target in enumerate(self.targets):
+            prefix = f"{target}_" if len(self.targets) > 1 else ""
+            columns += [column.of_part(part, prefix) for column in of_target]
+        if self.total:
+            part = len(self.targets)
+            columns += [column.of_part(part, "total_") for column in self._interval_columns()]
         return columns
 
     @property
@@ -93,6 +114,7 @@ class OutputColumns(NamedTuple):
         prediction: Prediction,
         first_row: int = 0,
         unusual: np.ndarray | None = None,
+        totals: Prediction | None = None,
     ) -> pl.DataFrame:
         """The lines for a block of n rows: one for each row, or for each piece of its sets.
 
@@ -101,11 +123,16 @@ class OutputColumns(NamedTuple):
             prediction: With (n, pieces, 2) bounds for each alpha.
             first_row: How many rows came before this block.
             unusual: (n,) Whether each row is unlike the training rows. By default none is.
+            totals: With `total`, the prediction of those.
         """
-        results = _results(prediction, first_row, unusual)
-        values = [column.values(results) for column in self.columns()]
+        clashes = set(kept.columns) & set(self.names)
+        if clashes:
+            raise InputError(f"The column {min(clashes)!r} is also one that is written. Rename it.")
+        parts = prediction.by_target() + ([] if totals is None else [totals])
+        results = [_results(part, first_row, unusual) for part in parts]
+        values = [column.values(results[column.part]) for column in self.columns()]
         if self.sets:
-            is_piece = ~results.bounds[..., 0].isnan()  # (n, alphas, pieces)
+            is_piece = ~results[0].bounds[..., 0].isnan()  # (n, alphas, pieces)
             rows = is_piece.nonzero()[:, 0]  # the row of each line
             values = [each[rows] if each.ndim == 1 else each[is_piece] for each in values]
             if kept.width:
@@ -145,6 +172,10 @@ def _bound(name: str, end: str, position: int = 0) -> OutputColumn:
     return OutputColumn(name, lambda results: results.bounds[:, position, 0, _ENDS[end]])
 
 
+def _quantile(level: float, position: int) -> OutputColumn:
+    return OutputColumn(f"quantile_{percent(level)}", lambda results: results.quantiles[position])
+
+
 def _probability(above: float, position: int) -> OutputColumn:
     name = f"above_{above!r}".removesuffix(".0")
     return OutputColumn(name, lambda results: results.probabilities[position])
@@ -164,5 +195,6 @@ def _results(prediction: Prediction, first_row: int, unusual: np.ndarray | None)
         median=prediction.median.cpu(),
         bounds=torch.stack(prediction.bounds, dim=1).cpu(),
         probabilities=[chances.cpu() for chances in prediction.probabilities],
+        quantiles=[values.cpu() for values in prediction.quantiles],
         unusual=torch.tensor(unusual),
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -41,11 +42,28 @@ def examples_of(timeline: Timeline, rows: np.ndarray, leads: int | np.ndarray = 
     return Rows(timeline.features(rows, leads), torch.from_numpy(timeline.y[rows]))
 
 
-def calibration_examples(timeline: Timeline, tables: Sequence[Fingerprint]) -> Rows:
+class RowsToCalibrate(NamedTuple):
+    """The numbers of a timeline's calibration rows, and of any validation rows before them."""
+
+    calibration: np.ndarray
+    validation: np.ndarray
+
+    @classmethod
+    def of(cls, parts: Parts) -> "RowsToCalibrate":
+        return cls(parts.calibration.numpy(), parts.validation.numpy())
+
+
+def rows_to_calibrate(timeline: Timeline, tables: Sequence[Fingerprint]) -> RowsToCalibrate:
     """The rows that are new to the model. Of its training table, those that calibrated its fit."""
     parts = parts_if_trained_on(timeline, tables)
-    rows = _require_new_rows(timeline) if parts is None else parts.calibration.numpy()
-    return _at_every_lead(timeline, rows, CALIBRATION_EXAMPLES)
+    if parts is not None:
+        return RowsToCalibrate.of(parts)
+    new_rows = _require_new_rows(timeline)
+    return RowsToCalibrate(new_rows, validation=new_rows[:0])
+
+
+def calibration_examples(timeline: Timeline, rows: RowsToCalibrate) -> Rows:
+    return _at_every_lead(timeline, rows.calibration, CALIBRATION_EXAMPLES)
 
 
 def rows_to_test(timeline: Timeline, tables: Sequence[Fingerprint]) -> tuple[Timeline, np.ndarray]:

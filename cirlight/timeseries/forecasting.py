@@ -12,7 +12,7 @@ from cirlight.data.reader import Reader
 from cirlight.errors import InputError, counted, listed, note, warn
 from cirlight.io.dialect import Dialect
 from cirlight.model.base import FittedModel
-from cirlight.model.prediction import IntervalRequest, Prediction
+from cirlight.model.prediction import Prediction, Query
 from cirlight.model.updates import OLD_ROWS
 from cirlight.timeseries.history import History
 from cirlight.timeseries.model import TimeSeriesModel
@@ -30,16 +30,20 @@ class Forecast(NamedTuple):
 
     steps: pl.DataFrame
     prediction: Prediction
+    totals: Prediction | None
 
 
 def forecast(
     model: FittedModel,
     rows: Any,
-    alphas: Sequence[float],
-    side: str | None,
+    query: Query,
+    total: bool,
     dialect: Dialect | None = None,
 ) -> Forecast:
-    """The next steps of each series. `rows` give later targets, and the other columns' future."""
+    """The next steps of each series. `rows` give later targets, and the other columns' future.
+
+    With `total`, each step also gets the sum of those up to it.
+    """
     model.require_calibration()
     if not isinstance(model, TimeSeriesModel) or model.horizon is None:
         raise InputError(
@@ -47,7 +51,9 @@ def forecast(
             "--data.horizon, or use predict."
         )
     horizon = model.horizon
-    model.table.check_side(side)
+    model.table.check_requests(query.all_requests)
+    if total:
+        model.totals.require_calibration()
     if rows is not None:
         given = model.timeline(Reader(rows, model.schema, labelled=False, dialect=dialect))
         given.warn_of_overlap(OLD_ROWS)
@@ -62,9 +68,12 @@ def forecast(
     _require_future(needed, lacking=steps.filter(~kept), any_kept=bool(kept.any()))
 
     x = ahead.timeline.features(np.flatnonzero(kept), lead=1)
-    _warn_of_rows(model, x, alphas, ahead)
-    requests = [IntervalRequest(alpha, side) for alpha in alphas]
-    return Forecast(steps.filter(kept), model.table.predict(x, requests, sets=True))
+    _warn_of_rows(model, x, query.alphas, ahead)
+    totals = None
+    if total:
+        series = ahead.timeline.series[kept]
+        totals = model.totals.forecast(model.table, x, series, ahead.leads[kept], query.requests)
+    return Forecast(steps.filter(kept), model.table.answer(x, query), totals)
 
 
 def future_columns(model: FittedModel) -> list[str]:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from cirlight.common.tensors import substate
+from cirlight.conformal.families.sides import SIDES
 from cirlight.conformal.families.tails import median
 from cirlight.conformal.head import ConformalHead
 from cirlight.data.reader import Reader, is_matrix
@@ -19,11 +21,13 @@ from cirlight.model.base import FittedModel
 from cirlight.model.checks import RowChecks
 from cirlight.model.interval_model import IntervalModel
 from cirlight.model.prediction import IntervalRequest, Map, PredictedBlock, Prediction, Query
-from cirlight.model.updates import MovingThresholds
+from cirlight.model.updates import MovingThresholds, TimedRows
 from cirlight.timeseries import examples, misses
 from cirlight.timeseries.history import History
 from cirlight.timeseries.spec import SeriesSpec
-from cirlight.timeseries.timeline import Timeline
+from cirlight.timeseries.timeline import LeadBlock, Timeline
+from cirlight.timeseries.total_model import TotalModel
+from cirlight.timeseries.total_walk import TotalsWalk
 
 # Rows with no recent target draw a warning if they are more than this share, and else a note.
 MANY_STALE = 0.05
@@ -39,6 +43,13 @@ class BacktestBlock(NamedTuple):
     prediction: Prediction
 
 
+class TotalsBlock(NamedTuple):
+    """The (n,) true totals that end at some rows, or NaN for none, and their (n, 2) bounds."""
+
+    y: Tensor
+    bounds: Tensor
+
+
 class TimeSeriesModel(FittedModel):
     """A table model that is fed rows in time order, and whose thresholds follow their targets.
 
@@ -47,15 +58,23 @@ class TimeSeriesModel(FittedModel):
     Attributes:
         spec: The frequency, and the lag features.
         history: What the model has been shown.
+        totals: With a horizon, what gives the sums over the leads.
         tested_weights: The network's state when it was calibrated and tested, if it then trained
             on with the held-out rows. Empty otherwise.
     """
 
-    def __init__(self, table: IntervalModel, spec: SeriesSpec, history: History) -> None:
+    def __init__(
+        self,
+        table: IntervalModel,
+        spec: SeriesSpec,
+        history: History,
+        totals: TotalModel | None = None,
+    ) -> None:
         super().__init__()
         self.table = table
         self.spec = spec
         self.history = history
+        self.totals = totals or TotalModel()
         self.tested_weights: dict[str, Tensor] = {}
 
     @property
@@ -80,7 +99,7 @@ class TimeSeriesModel(FittedModel):
         table = self.table.sharing_weights()
         table.network = copy.deepcopy(table.network)
         table.network.load_state_dict(self.tested_weights)
-        return TimeSeriesModel(table, self.spec, self.history)
+        return TimeSeriesModel(table, self.spec, self.history, self.totals)
 
     def for_table(self, timeline: Timeline) -> "TimeSeriesModel":
         """The model to test or calibrate on a table: `as_tested`, if it is the training table."""
@@ -119,12 +138,14 @@ class TimeSeriesModel(FittedModel):
         lead = self.check_lead(query.lead)
         order = np.lexsort((timeline.series[rows], timeline.steps[rows]))
         features, predictions = [], []
-        for block in self.backtest(timeline, rows[order], query.requests, [lead], query.sets):
+        for block in self.backtest(timeline, rows[order], query.all_requests, [lead], query.sets):
             features.append(block.x)
             predictions.append(block.prediction)
         as_given = torch.from_numpy(order.argsort())
         prediction = Prediction.joined(predictions).apply(lambda values: values[as_given])
-        return PredictedBlock(torch.cat(features)[as_given], timeline.kept, prediction)
+        return PredictedBlock(
+            torch.cat(features)[as_given], timeline.kept, query.answer(prediction)
+        )
 
     def backtest(
         self,
@@ -147,6 +168,20 @@ class TimeSeriesModel(FittedModel):
         """As a DataModule's batches do."""
         return self.horizon is not None and is_matrix(rows, self.schema)
 
+    def backtest_totals(
+        self, timeline: Timeline, rows: np.ndarray, request: IntervalRequest, leads: Sequence[int]
+    ) -> Iterator[tuple[BacktestBlock, TotalsBlock | None]]:
+        """`backtest` with the totals that end at the rows, if it is at every lead."""
+        walk = TotalsWalk(self.totals.copy(), self.table, timeline, [request])
+        has_totals = self.totals.head.calibrated and len(leads) == self.horizon
+        for block in self.backtest(timeline, rows, [request], leads, sets=True):
+            if not has_totals:
+                yield block, None
+                continue
+            timed = TimedRows(block.x, timeline.y[block.rows], timeline.steps[block.rows])
+            totals = walk.advance(LeadBlock(block.lead, block.rows, timed), block.edges)
+            yield block, TotalsBlock(totals.y, walk.bounds(request, totals))
+
     # Updating
 
     def update(self, reader: Reader) -> None:
@@ -158,17 +193,19 @@ class TimeSeriesModel(FittedModel):
         self.table.head.adopt(later.table.head.calibration)
         self.table.baseline.adopt(later.table.baseline.calibration)
         self.history = later.history
+        self.totals = later.totals
         note(f"Took in {counted(len(timeline.new_rows), 'new target')}.")
         self.warn_of_misses()
 
     def updated(self, timeline: Timeline) -> "TimeSeriesModel":
         """A model that shares this one's weights, with the timeline's targets taken in."""
         table = self.table.sharing_weights()
-        follow(table, timeline, timeline.new_rows)
+        totals = self.totals.copy()
+        follow(table, totals, timeline, timeline.new_rows)
         history = timeline.remembered()
         if self.horizon is not None:
             history = replace(history, misses=misses.after(self.table, timeline, self.history))
-        return TimeSeriesModel(table, self.spec, history)
+        return TimeSeriesModel(table, self.spec, history, totals)
 
     # Checks
 
@@ -224,11 +261,16 @@ class TimeSeriesModel(FittedModel):
             del state[key]
 
 
-def follow(table: IntervalModel, timeline: Timeline, rows: np.ndarray) -> None:
+def follow(table: IntervalModel, totals: TotalModel, timeline: Timeline, rows: np.ndarray) -> None:
     """Move the thresholds of every lead by the targets of these rows, which are in time order."""
-    if len(rows):
-        for lead, _, timed in timeline.blocks(rows, range(1, (timeline.spec.horizon or 1) + 1)):
-            table.follow([timed], delay=lead)
+    if len(rows) == 0:
+        return
+    requests = [IntervalRequest(table.head.alpha, side) for side in (None, *SIDES)]
+    walk = TotalsWalk(totals, table, timeline, requests, every_alpha=True)
+    for block in timeline.blocks(rows, range(1, (timeline.spec.horizon or 1) + 1)):
+        lead, _, timed = block
+        on_edges = partial(walk.advance, block) if totals.head.calibrated else None
+        table.follow([timed], lead, on_edges)
 
 
 class _LagChecks(RowChecks):

@@ -14,13 +14,21 @@ from cirlight import checkpoint
 from cirlight.common.files import check_output
 from cirlight.data.labelled import Rows
 from cirlight.errors import InputError
+from cirlight.timeseries.examples import RowsToCalibrate
 from cirlight.training import folds
 from cirlight.training.datamodule import TabularDataModule, Trained
 from cirlight.training.hooks import through_hooks
 from cirlight.training.monitoring import Monitor, diverged
 from cirlight.training.processes import on_first_process, run_folder
 from cirlight.training.regressor import CIRRegressor
-from cirlight.training.scoring import State, calibrate, calibrate_folds, copied_state, heads_of
+from cirlight.training.scoring import (
+    State,
+    calibrate,
+    calibrate_folds,
+    calibrate_totals,
+    copied_state,
+    heads_of,
+)
 from cirlight.training.trainer_setup import callbacks_of, datamodule_of, is_fast_dev_run
 
 
@@ -215,6 +223,9 @@ class CIRCalibration(Callback):
             return
         device = trainer.strategy.root_device
         calibrate(trainer, module, through_hooks(trainer, self._batches, device, self._source))
+        if isinstance(module, CIRRegressor) and module.model.horizon is not None:
+            table = self._source.table
+            calibrate_totals(trainer, module, table.timeline, RowsToCalibrate.of(table.parts))
 
 
 class SafeCheckpointIO(TorchCheckpointIO):

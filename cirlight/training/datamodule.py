@@ -357,7 +357,8 @@ class TabularDataModule(LightningDataModule):
         if not self._is_training_table():
             if self.schema.time is not None:
                 timeline = self.timeline(labelled=True)
-                return Batches(*examples.calibration_examples(timeline, self._trained_on))
+                new_rows = examples.rows_to_calibrate(timeline, self._trained_on)
+                return Batches(*examples.calibration_examples(timeline, new_rows))
             reader = self.reader(labelled=True, fresh=False)
             return Batches(*held_out.calibration_rows(reader, self._trained_on))
         if self.folds:

@@ -25,6 +25,8 @@ from cirlight.model.folded import FoldedModel
 from cirlight.model.interval_model import IntervalModel
 from cirlight.model.output_columns import OutputColumns
 from cirlight.model.precision import full_precision
+from cirlight.model.prediction import IntervalRequest, Query
+from cirlight.model.quantile_levels import checked_levels
 from cirlight.model.target import TargetRange
 from cirlight.nn.protocol import Network, Recipe
 from cirlight.timeseries import forecasting
@@ -40,7 +42,9 @@ Pair = tuple[Tensor, Tensor]
 # Settings that need no new scores, so that a stored model may be given others.
 _LOOK_UPS = ("alpha", "confidence")
 # The keys of a state that hold only for its weights.
-_CALIBRATION_KEYS = re.compile(r"model\.(table\.|folds\.\d+\.)?(head\.|baseline\.|findings|seen)")
+_CALIBRATION_KEYS = re.compile(
+    r"model\.(table\.|folds\.\d+\.)?(head\.|totals\.|baseline\.|findings|seen)"
+)
 
 
 class CIRRegressor(LightningModule):
@@ -199,18 +203,31 @@ class CIRRegressor(LightningModule):
         x = self.model.checked_features(rows)
         return self.table_model.predict(x, above=[above]).probabilities[0]
 
-    def predict_quantiles(self, rows: Any) -> Tensor:
-        """The (n, T + 1) edges, in the target's units. They are not calibrated.
+    def predict_quantiles(self, rows: Any, levels: Any = None) -> Tensor:
+        """The (n, levels) calibrated quantiles, which never cross.
+
+        Args:
+            rows: As in `predict_interval`.
+            levels: Shares between 0 and 1. Without them, the result is the network's (n, T + 1)
+                edges, which are not calibrated.
 
         Examples:
             >>> model = CIRRegressor.load_from_checkpoint("model.ckpt")
-            >>> model.predict_quantiles("new.csv").shape
-            torch.Size([301, 101])
+            >>> model.predict_quantiles("new.csv", levels=[0.1, 0.5, 0.9]).shape
+            torch.Size([301, 3])
         """
-        return self.table_model.edges(self.model.read(rows))
+        if levels is None:
+            return self.table_model.edges(self.model.read(rows))
+        return self.model.quantiles(rows, levels)
 
     def forecast(
-        self, rows: Any = None, alpha: float | None = None, *, side: str | None = None
+        self,
+        rows: Any = None,
+        alpha: float | None = None,
+        *,
+        side: str | None = None,
+        total: bool = False,
+        quantiles: Any = (),
     ) -> pl.DataFrame:
         """The next steps of each series: its name, the time, lead, lower, median and upper.
 
@@ -218,15 +235,20 @@ class CIRRegressor(LightningModule):
             rows: Later targets, and the future values of any other columns that the model uses.
             alpha: Another share of misses than the model's own.
             side: "upper" or "lower", for that bound alone.
+            total: Whether to add a range for the sum from lead 1 to each row's lead.
+            quantiles: The levels of calibrated quantiles to add, such as [0.1, 0.9].
 
         Examples:
             >>> CIRRegressor.load_from_checkpoint("sales.ckpt").forecast().columns
             ['shop', 'day', 'lead', 'lower', 'median', 'upper']
         """
-        alphas = [self.head.alpha if alpha is None else typed_alpha(alpha)]
-        steps, prediction = forecasting.forecast(self.model, rows, alphas, side)
+        alpha = self.head.alpha if alpha is None else typed_alpha(alpha)
+        levels = list(dict.fromkeys(checked_levels(() if quantiles is None else quantiles)))
+        query = Query([IntervalRequest(alpha, side)], sets=True, levels=levels)
+        steps, prediction, totals = forecasting.forecast(self.model, rows, query, total)
         sets = self.head.method == "cir_set" and side is None
-        return OutputColumns(sets=sets, side=side).frame(steps, prediction)
+        columns = OutputColumns(sets=sets, side=side, levels=levels, total=total)
+        return columns.frame(steps, prediction, totals=totals)
 
     def update(self, rows: Any) -> Self:
         """Take in rows whose targets have come in. The threshold moves, and nothing is trained.

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
@@ -17,6 +18,8 @@ from cirlight.model.folded import FoldedModel
 from cirlight.model.precision import full_precision
 from cirlight.timeseries import examples
 from cirlight.timeseries.model import TimeSeriesModel
+from cirlight.timeseries.timeline import Timeline
+from cirlight.timeseries.total_model import TotalModel
 from cirlight.training import folds
 from cirlight.training.batches import Batches
 from cirlight.training.datamodule import TabularDataModule
@@ -36,10 +39,11 @@ def recalibrate(trainer: Trainer, module: CIRRegressor, data: TabularDataModule)
         calibrate(trainer, module, data.calibration_dataloader())
         return
     timeline = data.timeline(labelled=True)
-    rows = examples.calibration_examples(timeline, data.fingerprints)
+    rows = examples.rows_to_calibrate(timeline, data.fingerprints)
     module.model = model.for_table(timeline)
     try:
-        calibrate(trainer, module, Batches(*rows))
+        calibrate(trainer, module, Batches(*examples.calibration_examples(timeline, rows)))
+        calibrate_totals(trainer, module, timeline, rows)
         model.table.head.adopt(module.head.calibration)
         model.table.baseline.adopt(module.table_model.baseline.calibration)
     finally:
@@ -64,6 +68,25 @@ def _recalibrate_folded(trainer: Trainer, module: CIRRegressor, data: TabularDat
     own_rows = [rows.select(parts.calibration) for parts in table.split.fold_parts()]
     held_out.checked_for_calibration(concatenate(own_rows), data.fingerprints[:-1], "the table")
     calibrate_folds(trainer, module, own_rows)
+
+
+def calibrate_totals(
+    trainer: Trainer, module: CIRRegressor, timeline: Timeline, rows: examples.RowsToCalibrate
+) -> None:
+    """If the model has a horizon. Its own head is calibrated first."""
+    model = module.model
+    if not isinstance(model, TimeSeriesModel) or model.horizon is None:
+        return
+
+    def calibrated_state() -> State:
+        with _evaluating(module, trainer.strategy.root_device):
+            if len(rows.validation):
+                model.totals.fit_correlation(model.table, timeline, rows.validation)
+            unseen = np.concatenate([rows.validation, rows.calibration])
+            model.totals.calibrate(model.table, timeline, rows.calibration, unseen)
+        return model.totals.state_dict()
+
+    model.totals.load_state_dict(on_first_process(trainer, calibrated_state))
 
 
 def calibrate_folds(trainer: Trainer, module: LightningModule, rows: Sequence[Rows]) -> None:
@@ -91,6 +114,8 @@ def calibrate(trainer: Trainer, module: LightningModule, batches: Iterable[Any])
         if isinstance(part, FoldedModel):  # its own head takes the place of its folds'
             part.forget_votes()
             heads = [head for head in heads if head not in heads_of(part.folds)]
+        elif isinstance(part, TotalModel):  # it is scored on sums of rows
+            heads.remove(part.head)
 
     def calibrated_states() -> list[State]:
         with _evaluating(module, trainer.strategy.root_device):
