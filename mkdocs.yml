@@ -31,6 +31,7 @@ nav:
       - Copies, patients, groups and weights: rows.md
       - Small tables and wide tables: small-tables.md
       - Other kinds of bound: bounds.md
+      - Several targets: several-targets.md
       - Time and forecasts: forecasting.md
       - scikit-learn: scikit-learn.md
       - Your own model: own-model.md

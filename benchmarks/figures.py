@@ -81,7 +81,7 @@ def main() -> None:
     windows().savefig(folder / "windows.png")
     model, data = CIRRegressor(), tables.generated(5000, 0, test=600)
     runs.fit(model, data, 0)
-    sample = assess(model.table_model, data.test_dataloader()).sample
+    sample = assess(model.table_model, data.test_dataloader()).targets[0].report.sample
     assert sample is not None
     intervals(sample, model.model.schema, 0.9, "test").savefig(folder / "intervals.png", dpi=110)
 

@@ -58,7 +58,9 @@ def with_cirlight(data: TabularDataModule, seed: int) -> runs.Figures:
     prediction = model.predict(test.x, [IntervalRequest(0.1)])
     edges = model.edges(test.x)
     on_test = ConformalHead().calibrate(edges, test.y)
-    equal = model.bounds(on_test, edges, on_test.calibration.threshold(0.1, None), sets=False)
+    equal = model.targets[0].bounds(
+        on_test, edges, on_test.calibration.threshold(0.1, None), sets=False
+    )
     return merit(prediction.bounds[0], equal, prediction.median, test.y, seconds)
 
 

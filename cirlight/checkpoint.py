@@ -21,7 +21,7 @@ from cirlight.common.urls import file_system, is_url
 from cirlight.common.writing import replacing
 from cirlight.conformal.head import ConformalHead
 from cirlight.errors import InputError
-from cirlight.legacy import format1, format2, pickles, single_network
+from cirlight.legacy import format1, format2, one_readout, pickles, single_network
 from cirlight.legacy.lag_features import LagFeatures
 from cirlight.model.base import FittedModel
 from cirlight.model.folded import FoldedModel
@@ -185,11 +185,13 @@ def upgrade_state(state: dict[str, Tensor], prefix: str) -> int:
     if prefix + FORMAT_KEY in state:
         version = int(state[prefix + FORMAT_KEY])
         _refuse_newer(version, "The state")
-        return version
-    version = 1 if format1.is_state(state, prefix) else 2
+    else:
+        version = 1 if format1.is_state(state, prefix) else 2
     if version <= 1:
         format1.upgrade_state(state, prefix)
-    format2.upgrade_state(state, prefix)
+    if version <= 2:
+        format2.upgrade_state(state, prefix)
+    one_readout.upgrade_state(state, prefix + "model.")
     mark_state(state, prefix)
     return version
 

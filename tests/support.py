@@ -49,6 +49,14 @@ def homes(rows, seed=0):
     )
 
 
+def listings(rows, seed=0):
+    """`homes` with a second target, a count that a fifth of the rows lack."""
+    table = homes(rows, seed)
+    random = np.random.RandomState(seed + 100)
+    days = random.poisson(2 + 30 * (table["town"] == "York").to_numpy() + random.gamma(2, 2, rows))
+    return table.with_columns(days=pl.Series(days).set(pl.Series(random.rand(rows) < 0.2), None))
+
+
 def sales(days=520, seed=0):
     """A weekly cycle on a trend, in shops of very different sizes, with some days skipped."""
     random, t = np.random.default_rng(seed), np.arange(days)

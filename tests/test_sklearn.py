@@ -70,8 +70,6 @@ def test_it_pickles_saves_and_matches_by_name(cli):
     upper = estimator.predict_interval(X, side="upper")
     assert (upper[:, 0] == 0).all()
     assert estimator.predict_probability(X, above=upper[:, 1]).max() < 0.15
-    with pytest.raises(InputError, match="several columns"):
-        estimator.fit(X, HOMES[["price", "area"]])
 
 
 @pytest.mark.parametrize("named", [True, False])

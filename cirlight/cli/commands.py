@@ -15,7 +15,7 @@ from cirlight.common.writing import Snapshot, replacing
 from cirlight.conformal.head import typed_alpha
 from cirlight.errors import note, warn
 from cirlight.evaluation import inspection
-from cirlight.evaluation.text import render, summary, warn_of_backtest
+from cirlight.evaluation.text import render_all, summary, warn_of_backtest
 from cirlight.io.dialect import Dialect
 from cirlight.model.base import FittedModel
 from cirlight.training import board
@@ -85,14 +85,15 @@ def test(job: Job, trainer: Trainer) -> None:
     model.check_lead(lead)  # before a bar is drawn
     bar = console.row_bar(reader.table.length, "Testing", _process(trainer).shows_progress)
     with bar, console.recorded_warnings() as warnings:
-        report = assess_table(model, job.data, reader, lead, trainer, on_rows=bar.update)
+        joint = job.flags["joint"]
+        assessment = assess_table(model, job.data, reader, lead, joint, trainer, bar.update)
     if not trainer.is_global_zero:
         return
 
-    figures = report.figures()
-    note(render(figures))
-    warn_of_backtest(figures)
-    if figures["shifted"]:
+    results = assessment.results()
+    note(render_all(model, results))
+    warn_of_backtest(results)
+    if results.shifted:
         _warn_of_shift(job)
 
     path = job.flags["output"]
@@ -100,15 +101,15 @@ def test(job: Job, trainer: Trainer) -> None:
         if path.lower().endswith((".html", ".htm")):
             from cirlight.evaluation import page, plots  # matplotlib takes a while to import
 
-            pictures = plots.of_report(model.table_model, report, "test")
+            pictures = {own.name: plots.of_report(*own, "test") for own in assessment.tested}
             source = os.path.basename(reader.table.name)
-            html = page.page(figures, pictures, model.schema.target.name, source, warnings)
+            html = page.page(results, pictures, source, warnings)
             output.write_text(html, path)
         else:
-            output.write_json(figures, path)
+            output.write_json(results.as_json(), path)
         note(f"\nWrote the report to {path}")
-    board.log_results(trainer, model.table_model, job.module.hparams, figures)
-    board.log_pictures(trainer, model.table_model, report, "test")
+    board.log_results(trainer, model.table_model, job.module.hparams, results)
+    board.log_pictures(trainer, assessment, "test")
 
 
 def calibrate(job: Job, trainer: Trainer) -> None:
@@ -134,16 +135,15 @@ def update(job: Job, trainer: Trainer) -> None:
 
 
 def inspect(job: Job) -> None:
-    facts = inspection.facts(job.module.model)
-    note(inspection.render(facts))
+    note(inspection.as_text(job.module.model))
     if job.flags["output"] is not None:
-        output.write_json(facts, job.flags["output"])
+        output.write_json(inspection.as_json(job.module.model), job.flags["output"])
 
 
 def export(job: Job) -> None:
     from cirlight.model.export import export as write_program  # no other command needs it
 
-    write_program(job.module.model.exportable(), job.flags["output"])
+    write_program(job.module.model.exportable(), job.flags["output"], job.flags["joint"])
 
 
 _WITH_TRAINER = {

@@ -3,6 +3,8 @@
 Each function raises ValueError for a word that it cannot read.
 """
 
+from cirlight.common import lists
+
 
 def name(word: str) -> str:
     """The name of a file or a column. YAML would read no as false, 007 as 7 and #1 as nothing."""
@@ -10,22 +12,8 @@ def name(word: str) -> str:
 
 
 def names(word: str) -> list[str]:
-    """One name, or a list of them in brackets.
-
-    >>> names("id"), names("[007, no, 'a,b']")
-    (['id'], ['007', 'no', 'a,b'])
-    """
-    if not (word.startswith("[") and word.endswith("]")):
-        return [word]
-    import yaml  # here, so that --help does not wait for it
-
-    try:
-        items = yaml.load(word, yaml.BaseLoader)  # this loader leaves every item as text
-    except yaml.YAMLError:
-        items = None
-    if isinstance(items, list) and all(isinstance(item, str) for item in items):
-        return items
-    return [item.strip() for item in word[1:-1].split(",")]
+    """One such name, or a list of them in brackets."""
+    return lists.names(word)
 
 
 def numbers(word: str) -> list[float]:

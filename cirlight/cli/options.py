@@ -137,6 +137,11 @@ _QUANTILES = Option(
     help="Add calibrated quantiles at these levels.",
     default=[],
 )
+_JOINT = _switch(
+    "joint",
+    summary="With several targets: intervals that all hold at once",
+    help="Make the promise for all targets at once.",
+)
 _LEAD = Option(
     "lead",
     int,
@@ -154,7 +159,7 @@ COMMANDS = {
         example="--data.path homes.csv --data.target price --output model.ckpt",
         options=[
             _table("The table: CSV, Parquet, Feather, JSON, ARFF or .xlsx"),
-            _column("data.target", "The number to predict"),
+            _column("data.target", 'The number to predict; for several, "[price,days]"'),
             _output(
                 "The checkpoint to write",
                 required=False,
@@ -219,6 +224,7 @@ COMMANDS = {
             ),
             _ALPHAS,
             _SIDE,
+            _JOINT,
             _QUANTILES,
             Option(
                 "above",
@@ -246,6 +252,7 @@ COMMANDS = {
             _LABELLED_TABLE,
             _output("A page (.html) or figures (.json)", required=False),
             _ALPHA,
+            _JOINT,
             _LEAD,
         ],
         usual_suffix=".json",
@@ -304,7 +311,7 @@ COMMANDS = {
     "export": Command(
         summary="Write the calibrated model as ONNX or as a torch.export program.",
         example="--ckpt_path model.ckpt --output model.onnx",
-        options=[_CHECKPOINT, _output("A .onnx or a .pt2 file"), _ALPHA],
+        options=[_CHECKPOINT, _output("A .onnx or a .pt2 file"), _ALPHA, _JOINT],
         output_formats=(".onnx", ".pt2"),
     ),
 }

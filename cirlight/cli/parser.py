@@ -12,10 +12,8 @@ from lightning.pytorch.cli import LightningArgumentParser
 from cirlight.cli import console
 from cirlight.cli.names import names_as_typed
 from cirlight.cli.options import Option
-from cirlight.conformal.inputs import ONE_TARGET
 
-# Two of jsonargparse's complaints. A key may start with the command: "fit.model.alpha".
-_SEVERAL_TARGETS = re.compile(r'Parser key "(\w+\.)?data\.target".*value: \[', re.DOTALL)
+# jsonargparse's complaint of a value. A key may start with the command: "fit.model.alpha".
 _BAD_VALUE = re.compile(
     r'Parser key "(?:\w+\.)??(?P<key>(?:model|data|trainer)\.\S+|\w+)".*value: (?P<value>[^\n]*)',
     re.DOTALL,
@@ -81,8 +79,6 @@ class Parser(LightningArgumentParser):
 
 
 def _explained(complaint: str) -> str:
-    if _SEVERAL_TARGETS.match(complaint):
-        return f"--data.target names several columns. {ONE_TARGET.rstrip('.')}"
     bad = _BAD_VALUE.match(complaint)
     if bad:
         return (

@@ -13,7 +13,7 @@ from cirlight.errors import InputError, note, percent
 from cirlight.io.dialect import Dialect
 from cirlight.model.base import FittedModel
 from cirlight.model.output_columns import OutputColumns
-from cirlight.model.prediction import IntervalRequest, Map, Query
+from cirlight.model.prediction import Map, Query
 from cirlight.model.quantile_levels import checked_levels
 from cirlight.timeseries import forecasting
 
@@ -39,7 +39,7 @@ def predict(model: FittedModel, reader: Reader, flags: Flags, process: Process) 
     alphas = _alphas(model, flags)
     columns = _columns(model, flags, alphas)
     checks = model.checks()
-    query = _query(model, columns, alphas, flags["lead"])
+    query = _query(model, columns, alphas, flags)
     keep = _kept_names(reader, flags["keep"], columns)
     bar = console.row_bar(reader.table.length, "Predicting", process.shows_progress)
     rows = 0
@@ -59,8 +59,9 @@ def predict(model: FittedModel, reader: Reader, flags: Flags, process: Process) 
         else:
             for _ in frames():  # the first process waits for this one's share
                 pass
-    checks.warn(query.alphas)
+    checks.warn(query.alphas, query.joint_alphas)
     coverages = ", ".join(f"{percent(1 - alpha)}%" for alpha in alphas)
+    coverages += " joint" if query.joint_alphas else ""
     note(f"Wrote {coverages} {_what_is_written(columns)} for {rows:,} rows to {path}")
 
 
@@ -72,7 +73,7 @@ def forecast(
     path = flags["output"]
     alphas = _alphas(model, flags)
     columns = _columns(model, flags, alphas)
-    query = _query(model, columns, alphas, lead=None)
+    query = _query(model, columns, alphas, flags)
     steps, prediction, totals = forecasting.forecast(model, table, query, columns.total, dialect)
     if process.is_first:
         output.write_table([columns.frame(steps, prediction, totals=totals)], path)
@@ -100,17 +101,17 @@ def _columns(model: FittedModel, flags: Flags, alphas: list[float]) -> OutputCol
         mark_unusual=flags["mark_unusual"],
         levels=list(dict.fromkeys(checked_levels(flags["quantiles"]))),
         total=flags["total"],
+        targets=model.schema.target_names,
     )
 
 
-def _query(
-    model: FittedModel, columns: OutputColumns, alphas: list[float], lead: int | None
-) -> Query:
+def _query(model: FittedModel, columns: OutputColumns, alphas: list[float], flags: Flags) -> Query:
     """What to ask the model for. What it cannot give is refused here, before any row is read."""
+    lead = flags["lead"]
     model.check_lead(lead)
     if columns.above:
         model.check_probabilities()
-    requests = [IntervalRequest(alpha, columns.side) for alpha in alphas]
+    requests = [model.request(alpha, columns.side, flags["joint"]) for alpha in alphas]
     # The columns take all bounds in the shape of sets: an interval is a set of one piece.
     query = Query(requests, sets=True, above=columns.above, lead=lead, levels=columns.levels)
     model.table_model.check_requests(query.all_requests)

@@ -47,6 +47,7 @@ _TABLE_FLAGS = {
     "path": "A file, or a folder or a pattern of files. Without it, synthetic data.",
     "calibration_path": "A file of calibration rows, in place of a share of the table.",
 }
+_TARGET_HELP = "The column to predict, or several as [a,b]. With no header, -1 is the last."
 _TABLE_KEYS = [f"data.{name}" for name in _TABLE_FLAGS]
 
 
@@ -234,10 +235,16 @@ class CirlightCLI(LightningCLI):
 
 def _add_data_flags(parser: Parser, skipped: Sequence[str]) -> None:
     """In Python a table may be anything, and the parser would read such a value as YAML."""
-    parser.add_class_arguments(TabularDataModule, "data", skip={*skipped, *_TABLE_FLAGS})
+    parser.add_class_arguments(TabularDataModule, "data", skip={*skipped, *_TABLE_FLAGS, "target"})
+    parser.add_argument("--data.target", type=_as_given, help=_TARGET_HELP)
     for name, help in _TABLE_FLAGS.items():
         if name not in skipped:
             parser.add_argument(f"--data.{name}", type=str | int | None, help=help)
+
+
+def _as_given(target: object) -> object:
+    """Only the table can tell whether the text "[a,b]" is a list or the name of a column."""
+    return target
 
 
 def _config_files(config: Namespace) -> list[str]:

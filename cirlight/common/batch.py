@@ -1,5 +1,6 @@
 """Rows as the network and the head take them, with each part under its name."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -44,7 +45,7 @@ class Batch(NamedTuple):
     Attributes:
         features: (n, columns) raw features: categories as codes, dates as days, NaN if missing.
             The network's encoders pick the columns that it reads.
-        y: (n, targets), or None for rows to predict. A model has one target.
+        y: (n, targets), with NaN where a row lacks one of several; None for rows to predict.
         info: The rows' groups, units, weights and so on.
     """
 
@@ -62,3 +63,24 @@ class Batch(NamedTuple):
     def select(self, rows: slice | Tensor) -> "Batch":
         y = None if self.y is None else self.y[rows]
         return Batch(self.features[rows], y, self.info.select(rows))
+
+
+def by_target(values: Tensor, ndim: int = 1) -> list[Tensor]:
+    """Each target's own values, which have `ndim` axes.
+
+    Several targets lie along axis 1. A single one needs no such axis.
+
+    >>> by_target(torch.tensor([1, 2])), by_target(torch.tensor([[1, 5], [2, 6]]))
+    ([tensor([1, 2])], [tensor([1, 2]), tensor([5, 6])])
+    """
+    if values.ndim == ndim:
+        return [values]
+    return [part.contiguous() for part in values.unbind(1)]
+
+
+def join_targets(parts: Sequence[Tensor]) -> Tensor:
+    """The reverse of `by_target`. If one part is in float64, all go to its dtype and device."""
+    if len(parts) == 1:
+        return parts[0]
+    widest = max(parts, key=Tensor.element_size)
+    return torch.stack([part.to(widest.device).to(widest.dtype) for part in parts], 1)

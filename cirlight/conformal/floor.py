@@ -16,6 +16,12 @@ from cirlight.conformal.families.sides import SIDES
 from cirlight.conformal.scores import RowScores, Scores
 
 
+def with_lone_negative_last(scores: RowScores, y: Tensor) -> RowScores:
+    """If just one of the (n,) targets is negative, it gets the highest score."""
+    negative = (y < 0).to(scores.steps.device)
+    return ranked_last(scores, negative) if negative.sum() == 1 else scores
+
+
 def ranked_last(scores: RowScores, rows: Tensor) -> RowScores:
     """With the highest of the (n,) scores given to the rows of this (n,) mask."""
     step = scores.steps.amax()

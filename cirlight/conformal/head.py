@@ -15,7 +15,7 @@ from cirlight.conformal.families.sides import SIDES
 from cirlight.conformal.head_state import HeadState
 from cirlight.conformal.levels import check_levels, to_edges, warn_if_few
 from cirlight.conformal.rounding import EdgeRounding, with_tie_slack
-from cirlight.conformal.scores import Scores
+from cirlight.conformal.scores import RowScores, Scores
 from cirlight.conformal.thresholds import Calibration, check_weighable
 from cirlight.errors import InputError, warn
 
@@ -127,7 +127,7 @@ class ConformalHead(Stored):
         if self.levels is None:
             warn_if_few(edges.shape[1])
         given = RowInfo(group=groups, unit=units, weight=weights)
-        y, info = self._checked_calibration_rows(len(edges), y, given)
+        y, info = self.checked_rows(len(edges), y, given)
         self.alpha = alpha
         return self.calibrate_rows(edges, y, info)
 
@@ -140,26 +140,30 @@ class ConformalHead(Stored):
             info: The rows' groups, units, weights and leads, on any device.
         """
         edges = inputs.check_edges(edges)
-        y, info = self._checked_calibration_rows(len(edges), y, info)
-        self.configure(self.alpha, self.method, self.rate, self.confidence)  # may have been set
+        y, info = self.checked_rows(len(edges), y, info)
         if info.weight is not None and not info.weight.all():  # rows of weight 0 have no say
             counts = torch.nonzero(info.weight)[:, 0]
             return self.calibrate_rows(edges[counts], y[counts], info.select(counts))
+        row_scores = self.score_rows(edges, y)
+        if self.never_negative:
+            row_scores = [floor.with_lone_negative_last(each, y) for each in row_scores]
+        return self.keep_scores(row_scores, y, info, bins=edges.shape[1] - 1)
 
+    def score_rows(self, edges: Tensor, y: Tensor) -> list[RowScores]:
+        """The scores of (n, T + 1) edges and (n,) targets: by the method, and for each side."""
+        self.configure(self.alpha, self.method, self.rate, self.confidence)  # may have been set
         bins = edges.shape[1] - 1
         families = [family_of(self.alpha, name, self.rate, bins) for name in (self.method, *SIDES)]
         row_scores = score(families, edges, y)
         if self.rounding is not None:
             self.rounding.allow_for(families, row_scores, edges, y)
-        stops_at_zero = False
-        if self.never_negative:
-            negative = (y < 0).to(edges.device)
-            stops_at_zero = not negative.any()
-            if negative.sum() == 1:
-                row_scores = [floor.ranked_last(each, negative) for each in row_scores]
+        return row_scores
 
+    def keep_scores(self, row_scores: list[RowScores], y: Tensor, info: RowInfo, bins: int) -> Self:
+        """Become calibrated on the scores of `score_rows`, or on higher ones."""
         two_sided, *sides = row_scores
         scores = Scores.sort(two_sided, info, sides)
+        stops_at_zero = self.never_negative and not (y < 0).any()
         calibration = Calibration(self.alpha, self.method, self.rate, bins, scores, stops_at_zero)
         if self.follows_targets:
             calibration = calibration.following([self.alpha])
@@ -361,9 +365,7 @@ class ConformalHead(Stored):
             edges = to_edges(edges, self.levels)
         return inputs.check_edges(edges, bins)
 
-    def _checked_calibration_rows(
-        self, rows: int, y: Any, given: RowInfo
-    ) -> tuple[Tensor, RowInfo]:
+    def checked_rows(self, rows: int, y: Any, given: RowInfo) -> tuple[Tensor, RowInfo]:
         """`y` and each part of `given` as (n,) tensors, from any form that a user may pass."""
         if rows == 0:
             raise InputError("Calibration needs at least one row, got none.")

@@ -8,8 +8,6 @@ from torch import Tensor
 
 from cirlight.errors import InputError
 
-ONE_TARGET = "A model predicts one target: fit a model for each."
-
 
 def as_tensor(values: Any, name: str) -> Tensor:
     """A tensor from a tensor, an array, a frame, a series or a list, with all its digits."""
@@ -58,7 +56,7 @@ def check_one_a_row(values: Tensor, name: str, rows: int) -> None:
     message = f"{name} must have shape ({rows},) or ({rows}, 1), got {tuple(values.shape)}."
     several_targets = name == "y" and values.ndim == 2 and len(values) == rows
     if several_targets:
-        message += f" {ONE_TARGET}"
+        message += " Give one target at a time."
     raise InputError(message)
 
 

@@ -21,17 +21,18 @@ def warn_of_shortfalls(
     confidence: float | None,
     info: RowInfo,
     name_of: Callable[[Stratum], str] = lambda stratum: str(stratum.group),
+    where: str = "",
 ) -> None:
     """Say if these rows get infinite bounds, or if a stratum has no guarantee of its own.
 
-    There is one calibration, or one for each fold. What falls short in any is told once.
+    What falls short in any of the calibrations is told once. `where` says what their rows must be,
+    such as " in each fold".
     """
     for calibration in calibrations:
         calibration.check_confidence(confidence)
     smallest = min(calibrations, key=lambda each: each.choice(alpha, confidence).overall.count)
     strata = smallest.strata(info)
     has_moved = smallest.tracker is not None and bool(smallest.tracker.tracks)
-    where = " in each fold" if len(calibrations) > 1 else ""
     if smallest.choice(alpha, confidence).overall.place is None and not has_moved:
         _warn_of_few_rows(smallest, alpha, confidence, where)
     elif any(_has_too_heavy_rows(calibration, alpha, info) for calibration in calibrations):

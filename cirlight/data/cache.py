@@ -16,6 +16,7 @@ import numpy as np
 import torch
 
 from cirlight.data.labelled import Rows
+from cirlight.data.schema import Schema
 from cirlight.errors import InputError
 
 # Training holds one bucket in memory at a time, of at most about this size.
@@ -41,7 +42,7 @@ class Sharing(NamedTuple):
 
 
 class Cache:
-    """A file with room for `most` rows of `columns` features, as buckets of equal capacity.
+    """A file with room for `most` rows, as buckets of equal capacity.
 
     Rows are dealt out like cards, so each bucket gets an even, random share of every block,
     however the table is sorted. The file loses its name as soon as all processes have it open, so
@@ -53,10 +54,12 @@ class Cache:
 
     _file: io.BufferedIOBase
 
-    def __init__(self, most: int, columns: int, float64: bool, seed: int, sharing: Sharing) -> None:
+    def __init__(self, most: int, schema: Schema, seed: int, sharing: Sharing) -> None:
         self.rows = 0
-        feature_type = np.float64 if float64 else np.float32
-        self._record = np.dtype([("x", feature_type, (columns,)), ("y", np.float64)])
+        feature_type = np.float64 if schema.float64 else np.float32
+        y_shape = (len(schema.targets),) if schema.other_targets else ()
+        x_shape = (len(schema.features),)
+        self._record = np.dtype([("x", feature_type, x_shape), ("y", np.float64, y_shape)])
         size = most * self._record.itemsize
         self._buckets = max(1, math.ceil(size / BUCKET_BYTES))
         self._capacity = math.ceil(most / self._buckets)

@@ -9,7 +9,7 @@ def match_columns(table: Table, schema: Schema, labelled: bool) -> dict[str, str
     """From the schema's name for a column to the table's. With `labelled`, the target is needed."""
     needed = [schema.names[position] for position in schema.required]
     if labelled:
-        needed.append(schema.target.name)
+        needed += schema.target_names
         needed += [column.name for column in schema.features if column.kind == "weight"]
     matches = _by_name(table, needed) if _may_go_by_name(table, schema) else {}
     lacking = [name for name in needed if name not in matches]
@@ -68,14 +68,14 @@ def _by_position(table: Table, schema: Schema, labelled: bool) -> dict[str, str]
 
 def _layouts(schema: Schema, labelled: bool) -> list[list[str]]:
     """The lists of columns that a table may hold. The first that has its width is taken."""
-    target = schema.target.name
+    targets = schema.target_names
     features = [column for column in schema.features if column.kind not in COMPUTED]
     names = [column.name for column in features]
     if labelled:
-        used = {*names, target}
+        used = {*names, *targets}
         without_ignored = [name for name in schema.source if name in used]
         return [schema.source, without_ignored]
-    without_target = [name for name in schema.source if name != target]
+    without_target = [name for name in schema.source if name not in targets]
     without_optional = [column.name for column in features if column.kind not in OPTIONAL]
     past_only = {schema.names[position] for position in schema.past_only}
     known_ahead = [name for name in without_optional if name not in past_only]

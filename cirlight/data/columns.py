@@ -1,5 +1,6 @@
 """From a table's columns to float64 values, each read as its kind says."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import polars as pl
@@ -18,12 +19,12 @@ from cirlight.io.table import Block, Table
 class ColumnReader:
     """Reads the columns of one table. What one block settles holds for the later ones.
 
-    `target` is the table's name for the target, if it has one, which gets advice of its own.
+    `targets` are the table's names for those, which get advice of their own.
     """
 
-    def __init__(self, table: Table, target: str | None = None) -> None:
+    def __init__(self, table: Table, targets: Collection[str] = ()) -> None:
         self.table = table
-        self.numbers = NumberParser(table, target)
+        self.numbers = NumberParser(table, targets)
         self.dates = DateParser(table)
         self._labels = LabelParser(table)
         self._rows_without_unit = 0

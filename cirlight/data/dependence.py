@@ -35,13 +35,13 @@ def days_among(columns: Mapping[str, pl.Series]) -> dict[str, np.ndarray]:
 
 
 def check_dates(
-    days: Mapping[str, np.ndarray], y: np.ndarray, features: Mapping[str, np.ndarray]
+    days: Mapping[str, np.ndarray], targets: list[np.ndarray], features: Mapping[str, np.ndarray]
 ) -> None:
-    """Warn of the first column of `days` along which the target drifts, or else note the first."""
+    """Warn of the first column of `days` along which a target drifts, or else note the first."""
     others = [values for name, values in features.items() if name not in days]
     names = [name for name in days if not hints.is_date_of_origin(name)]
     for name in names:
-        if drifts(days[name], y, others):
+        if any(drifts(days[name], y, others) for y in targets):
             warn(
                 f"The target drifts along {_called(name)}, and the rows are split at random, so "
                 f"the intervals will not hold for later dates. {_how_to_order(name)}"

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from torch import Tensor
 
+from cirlight.common.batch import by_target
 from cirlight.data import hashing
 from cirlight.data.splits import Split
 
@@ -102,8 +103,8 @@ class Fingerprint:
 
 
 def row_hashes(x: Tensor, y: Tensor) -> np.ndarray:
-    """An (n,) hash of (n, columns) features and (n,) targets."""
-    return hashing.of_rows((column.numpy() for column in (*x.T, y)), len(y))
+    """An (n,) hash of (n, columns) features and their targets."""
+    return hashing.of_rows((column.numpy() for column in (*x.T, *by_target(y))), len(y))
 
 
 def _least_distinct(hashes: np.ndarray) -> list[int]:

@@ -42,13 +42,15 @@ class SchemaBuilder:
     `block` holds the n rows that have a target.
     """
 
-    def __init__(self, reader: ColumnReader, block: Block, target: Column, roles: Roles) -> None:
+    def __init__(
+        self, reader: ColumnReader, block: Block, targets: list[Column], roles: Roles
+    ) -> None:
         self._reader = reader
         self._table = reader.table
         self._block = block
-        self._target = target
-        self._roles = RoleColumns.of(roles, self._table, target.name)
-        self._y = reader.parse(block, target.name, target)
+        self._targets = targets
+        self._y = {target.name: reader.parse(block, target.name, target) for target in targets}
+        self._roles = RoleColumns.of(roles, self._table, list(self._y))
 
         self._columns: list[Column] = []
         # Each feature as float64; a category, which has no codes yet, as its label.
@@ -60,7 +62,7 @@ class SchemaBuilder:
             self._check_dependence()
 
     def row_keys(self, y: Tensor) -> RowKeys:
-        """What the split may depend on, given the (n,) targets."""
+        """What the split may depend on, given the targets."""
         unit = self._roles.unit
         time = self._roles.time
         return RowKeys(
@@ -89,9 +91,11 @@ class SchemaBuilder:
             values[position] = parsed.to_numpy()
             labels.warn_of_merged(column, read_cells(self._table, self._block, column.name))
 
-        schema = self._schema(features, self._with_format(self._target, self._y.gather(rows)))
+        targets = [self._with_format(own, self._y[own.name].gather(rows)) for own in self._targets]
+        schema = self._schema(features, targets)
         suspects.report_unused(schema, self._values)
-        suspects.warn_of_copies(schema, self._values, self._y)
+        for y in self._y.values():
+            suspects.warn_of_copies(schema, self._values, y)
         x = to_matrix(values, torch.float64)
         if _needs_float64(schema, x, training):
             return replace(schema, float64=True), x
@@ -99,11 +103,11 @@ class SchemaBuilder:
 
     def _feature_names(self) -> list[str]:
         roles = self._roles
-        asked_for = {roles.target, *roles.special, *roles.categorical, *roles.past_only}
+        asked_for = {*roles.targets, *roles.special, *roles.categorical, *roles.past_only}
         index = INDEX_NAMES.intersection(self._table.columns) - asked_for
         if index - roles.ignored:
             note(f"Left out the index column {listed(sorted(index))}.")
-        left_out = {roles.target, *roles.ignored, *index} - roles.special
+        left_out = {*roles.targets, *roles.ignored, *index} - roles.special
         return [name for name in self._table.columns if name not in left_out]
 
     def _add_feature(self, name: str) -> None:
@@ -170,7 +174,8 @@ class SchemaBuilder:
         outside = self._outside_columns()
         days = {c.name: self._values[c.name].to_numpy() for c in self._columns if c.kind == "date"}
         days |= dependence.days_among(outside)
-        dependence.check_dates(days, self._y.to_numpy(), self._duplicate_keys)
+        targets = [y.to_numpy() for y in self._y.values()]
+        dependence.check_dates(days, targets, self._duplicate_keys)
 
         taken = (self._roles.group, self._roles.weight, UNNAMED_INDEX)
         columns = self._values | outside
@@ -179,7 +184,7 @@ class SchemaBuilder:
 
     def _outside_columns(self) -> dict[str, pl.Series]:
         """The cells of the columns that are left out, and of a pandas index."""
-        taken = {self._target.name, *self._values}
+        taken = {*self._y, *self._values}
         columns = {n: self._block.cells(n) for n in self._table.columns if n not in taken}
         for name, level in self._table.index().items():
             columns[name] = level.gather(self._block.lines - 1)
@@ -213,7 +218,7 @@ class SchemaBuilder:
             day_first=self._reader.dates.day_first.get(column.name),
         )
 
-    def _schema(self, features: list[Column], target: Column) -> Schema:
+    def _schema(self, features: list[Column], targets: list[Column]) -> Schema:
         roles = self._roles
         names = [column.name for column in features]
 
@@ -223,7 +228,8 @@ class SchemaBuilder:
         withheld = roles.ignored & {roles.time, *roles.series}
         return Schema(
             features,
-            target,
+            target=targets[0],
+            other_targets=targets[1:],
             source=self._table.columns,
             named=self._table.named,
             group=position(roles.group),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cirlight.common.batch import by_target
 from cirlight.errors import note
 
 # In a shorter table, the last target may be the sum of the others by chance.
@@ -19,7 +20,7 @@ class Rows(NamedTuple):
 
     Attributes:
         x: (n, columns), with categories as codes, dates as days and NaN for a missing value.
-        y: (n,).
+        y: (n,), or with several targets (n, targets), with NaN where a row lacks one.
     """
 
     x: Tensor
@@ -27,6 +28,13 @@ class Rows(NamedTuple):
 
     def select(self, rows: slice | Tensor) -> "Rows":
         return Rows(self.x[rows], self.y[rows])
+
+    def of_target(self, position: int) -> "Rows":
+        """The rows that have this target, with it alone."""
+        if self.y.ndim == 1:
+            return self
+        y = self.y[:, position]
+        return Rows(self.x, y).select(~y.isnan())
 
 
 def concatenate(blocks: Iterable[Rows]) -> Rows:
@@ -42,12 +50,15 @@ def without_total(rows: Rows) -> Rows:
 
 
 def ends_in_total(y: Tensor) -> bool:
-    """Whether the last of the (n,) targets sums the others. If so, notes that it is left out."""
-    if len(y) < LEAST_ROWS_FOR_A_TOTAL:
-        return False
-    others = y[:-1]
-    last = y[-1]
-    if last.abs() <= others.abs().max() or not last.isclose(others.sum(), rtol=TOTAL_TOLERANCE):
+    """Whether the last row has a target that sums the others. If so, notes that it is left out."""
+    if len(y) < LEAST_ROWS_FOR_A_TOTAL or not any(map(_ends_in_sum, by_target(y))):
         return False
     note("Left out the last row, whose target is the total of the others.")
     return True
+
+
+def _ends_in_sum(y: Tensor) -> bool:
+    others = y[:-1].nan_to_num(0)
+    last = y[-1]
+    stands_out = last.abs() > others.abs().max()
+    return bool(stands_out and last.isclose(others.sum(), rtol=TOTAL_TOLERANCE))

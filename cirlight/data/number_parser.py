@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -45,10 +46,10 @@ class NumberParser:
         with_percent: The columns in which it has seen percent signs.
     """
 
-    def __init__(self, table: Table, target: str | None) -> None:
+    def __init__(self, table: Table, targets: Collection[str]) -> None:
         self.with_percent: set[str] = set()
         self._table = table
-        self._target = target
+        self._targets = targets
         self._decimal_marks: dict[str, str] = {}
         self._percent_factors: dict[str, float] = {}
         # For each column and its unit of measurement, the cells that had something else.
@@ -125,7 +126,7 @@ class NumberParser:
             return cells.is_number(unscaled) | text.is_in(words)
 
         advice = advice_on_strays(self._table, name, is_valid)
-        if name == self._target:
+        if name in self._targets:
             return f"{advice} The target must be a number."
         if not column.sizes:
             return f"{advice} If the column holds labels, use --data.categorical."

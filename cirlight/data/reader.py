@@ -53,11 +53,10 @@ class Reader:
         self._names = match_columns(self.table, schema, labelled)
         if labelled and schema.filtering_weight is not None:
             self.table = without_weightless(self.table, self._names[schema.filtering_weight])
-        target_name = self._names.get(schema.target.name)
-        self._columns = ColumnReader(self.table, target_name)
-        self._target: TargetReader | None = None
-        if target_name is not None:
-            self._target = TargetReader(self._columns, target_name, schema.target)
+        present = [column for column in schema.targets if column.name in self._names]
+        targets = [replace(column, name=self._names[column.name]) for column in present]
+        self._columns = ColumnReader(self.table, [column.name for column in targets])
+        self._target = TargetReader(self._columns, targets) if targets else None
         self._time = None if schema.time is None else schema.features[schema.time]
         self._filled = _FilledCounts(schema)
         self._rows = 0
@@ -108,7 +107,7 @@ class Reader:
         """The block's (n,) targets: NaN where a row has none, or if the table has none."""
         if self._target is None:
             return np.full(len(block.lines), np.nan)
-        return self._target.values(block).to_numpy()
+        return self._target.values(block)
 
     def series_keys(self, block: Block) -> pl.DataFrame:
         """The cells that tell the series, in their own types and under the schema's names.
@@ -195,7 +194,7 @@ class _FilledCounts:
 
 def open_for_schema(source: Any, schema: Schema, dialect: Dialect) -> Table:
     """Open `source`, expecting the names, categories and words for a missing value of training."""
-    names = [*schema.names, schema.target.name]
+    names = [*schema.names, *schema.target_names]
     words = [word for column in schema.features for word in column.categories[:EXPECTED_CATEGORIES]]
     dialect = replace(dialect, missing=(*schema.missing, *dialect.missing))
     return open_table(source, dialect, names, words)

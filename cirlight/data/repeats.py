@@ -3,10 +3,11 @@
 A copy of a training row among the calibration rows makes the intervals far too narrow. But a coarse
 table repeats by chance, and new rows will repeat it too: its equal rows are not copies.
 
-Throughout, `keys` are the (n,) columns in which a row and its copy agree, and `y` is (n,).
+Throughout, `keys` are the (n,) columns in which a row and its copy agree, and `y` is (n,). The
+public functions also take (n, targets), where rows that agree in any one target can be copies.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -77,9 +78,52 @@ def originals(keys: Sequence[np.ndarray], y: np.ndarray) -> np.ndarray | None:
     >>> originals([x[rows]], y[rows])[-6:].tolist()
     [98, 99, 3, 4, 5, 5]
     """
+    own = np.arange(len(y))
+    links = []
+    for rows, own_keys, own_y in _by_target(keys, y):
+        link = own.copy()
+        link[rows] = own[rows][_originals(own_keys, own_y)]
+        links.append(link)
+    original = links[0] if len(links) == 1 else _first_of_linked(links)
+    return None if (original == own).all() else original
+
+
+def unlikely(keys: Sequence[np.ndarray], y: np.ndarray, times: float) -> np.ndarray:
+    """Whether each row would hardly come again by chance, in a table `times` as long as these."""
+    is_unlikely = np.zeros(len(y), dtype=bool)
+    for rows, own_keys, own_y in _by_target(keys, y):
+        is_unlikely[rows] |= _unlikely(own_keys, own_y, times)
+    return is_unlikely
+
+
+def _by_target(
+    keys: Sequence[np.ndarray], y: np.ndarray
+) -> Iterator[tuple[np.ndarray | slice, Sequence[np.ndarray], np.ndarray]]:
+    """For each target: the rows that have it, and their keys and values."""
+    if y.ndim == 1:
+        yield slice(None), keys, y
+        return
+    for values in y.T:
+        rows = ~np.isnan(values)
+        yield rows, [key[rows] for key in keys], values[rows]
+
+
+def _first_of_linked(links: Sequence[np.ndarray]) -> np.ndarray:
+    """For each row, the first of those that a chain of these (n,) originals joins it to."""
+    first = np.arange(len(links[0]))
+    while True:
+        before = first.copy()
+        for link in links:
+            np.minimum.at(first, link, first.copy())
+            first = first[link]
+        if (first == before).all():
+            return first
+
+
+def _originals(keys: Sequence[np.ndarray], y: np.ndarray) -> np.ndarray:
     distinct = DistinctRows.of(keys, y)
     if len(distinct.first) == len(y):
-        return None
+        return np.arange(len(y))
 
     # However coarse a table is, chance does not make the count of each row a multiple of 2, say.
     multiple = 1
@@ -93,11 +137,10 @@ def originals(keys: Sequence[np.ndarray], y: np.ndarray) -> np.ndarray | None:
     if len(distinct.first) >= FEW_ROWS:
         copied = _copied(keys, y, distinct, multiple)
         original = np.where(copied[distinct.of_row], distinct.first[distinct.of_row], original)
-    return None if (original == np.arange(len(y))).all() else original
+    return original
 
 
-def unlikely(keys: Sequence[np.ndarray], y: np.ndarray, times: float) -> np.ndarray:
-    """Whether each row would hardly come again by chance, in a table `times` as long as these."""
+def _unlikely(keys: Sequence[np.ndarray], y: np.ndarray, times: float) -> np.ndarray:
     distinct = DistinctRows.of(keys, y)
     if len(distinct.first) < FEW_ROWS:
         return np.zeros(len(y), dtype=bool)

@@ -1,11 +1,12 @@
 """The parts that the user has given to columns: the target, the unit, the time and so on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from cirlight.common import lists
 from cirlight.data.schema import Schema
-from cirlight.errors import InputError
+from cirlight.errors import InputError, listed
 from cirlight.io.cells import name_key
 from cirlight.io.table import Table
 
@@ -13,7 +14,7 @@ from cirlight.io.table import Table
 class Roles(NamedTuple):
     """The columns that the user has named, in the user's spelling or by position."""
 
-    target: str | int | None
+    target: list[str | int] | str | int | None
     ignore: Sequence[str | int]
     categorical: Sequence[str | int]
     group_by: str | None = None
@@ -26,17 +27,37 @@ class Roles(NamedTuple):
     @property
     def names(self) -> list[str]:
         """Every column that has a role."""
-        single = [self.target, self.group_by, self.unit, self.time, self.weight]
+        targets = self.targets(is_column=lambda _: True) + self.targets(is_column=lambda _: False)
+        single = [*dict.fromkeys(targets), self.group_by, self.unit, self.time, self.weight]
         several = [*self.series, *self.past_only, *self.ignore, *self.categorical]
         return [str(name) for name in single + several if name is not None]
+
+    def targets(self, is_column: Callable[[str], bool]) -> list[str]:
+        """The targets' names. Text such as "[a,b]" or "a,b" is a list, unless it `is_column`.
+
+        >>> roles = Roles("[price,days]", ignore=[], categorical=[])
+        >>> roles.targets(lambda name: name in ("price", "days"))
+        ['price', 'days']
+        """
+        if self.target is None:
+            return []
+        if isinstance(self.target, list):
+            return [str(name) for name in self.target]
+        typed = str(self.target)
+        if is_column(typed):
+            return [typed]
+        parts = typed.split(",")
+        return parts if all(map(is_column, parts)) else lists.names(typed)
 
     def fitting(self, schema: Schema) -> Schema:
         """A trained model's schema, for a table whose target may have another name.
 
         Roles that contradict the model's training are refused.
         """
-        if self.target is not None:
-            _check_not_inputs(schema, [self.target], "the target")
+        trained = {name_key(name) for name in schema.target_names}
+        # A single target may have any new name. Several must be the model's own.
+        targets = self.targets(lambda name: name_key(name) in trained or not schema.other_targets)
+        _check_not_inputs(schema, targets, "the target")
         _check_not_inputs(schema, self.ignore, "ignored")
         _check_not_inputs(schema, self.categorical, "categorical", unless_kind="category")
         _check_same_column(schema, self.unit, schema.position("unit"), "unit")
@@ -45,10 +66,17 @@ class Roles(NamedTuple):
         _check_same_columns(schema, self.series, schema.series, "series")
         _check_same_columns(schema, self.past_only, schema.past_only, "past_only")
 
-        name = str(self.target)
-        is_position = name.lstrip("-").isdigit()
-        if not schema.named or self.target is None or is_position:
+        are_positions = all(name.lstrip("-").isdigit() for name in targets)
+        if not schema.named or are_positions:
             return schema
+        if schema.other_targets or len(targets) > 1:
+            if set(map(name_key, targets)) != trained:
+                raise InputError(
+                    f"The model predicts {listed(schema.target_names)}, and not {listed(targets)}. "
+                    "Drop --data.target, or fit anew."
+                )
+            return schema
+        [name] = targets
         source = [name if column == schema.target.name else column for column in schema.source]
         return replace(schema, target=replace(schema.target, name=name), source=source)
 
@@ -56,7 +84,7 @@ class Roles(NamedTuple):
 class RoleColumns(NamedTuple):
     """The columns that have a role, as one table spells them."""
 
-    target: str
+    targets: list[str]
     ignored: set[str]
     categorical: set[str]
     group: str | None
@@ -67,7 +95,7 @@ class RoleColumns(NamedTuple):
     past_only: list[str]
 
     @classmethod
-    def of(cls, roles: Roles, table: Table, target: str) -> "RoleColumns":
+    def of(cls, roles: Roles, table: Table, targets: list[str]) -> "RoleColumns":
         """Refuses a column that the table lacks, and one with two roles that do not go together."""
 
         def column(name: str | int | None, flag: str) -> str | None:
@@ -77,7 +105,7 @@ class RoleColumns(NamedTuple):
             return list(dict.fromkeys(table.require(name, flag) for name in names))
 
         columns = cls(
-            target=target,
+            targets=targets,
             ignored=set(several(roles.ignore, "--data.ignore")),
             categorical=set(several(roles.categorical, "--data.categorical")),
             group=column(roles.group_by, "--model.group_by"),
@@ -99,9 +127,10 @@ class RoleColumns(NamedTuple):
 
 
 def _check_conflicts(columns: RoleColumns) -> None:
-    if columns.target in columns.ignored | columns.categorical | columns.special:
+    clashes = (columns.ignored | columns.categorical | columns.special) & set(columns.targets)
+    if clashes:
         raise InputError(
-            f"{columns.target!r} is the target, so it cannot also be ignored, categorical, the "
+            f"{min(clashes)!r} is the target, so it cannot also be ignored, categorical, the "
             "group, the unit, the weight, the time or the series. Take it out of those settings."
         )
     if columns.weight is not None and columns.weight == columns.group:
@@ -124,7 +153,7 @@ def _check_conflicts(columns: RoleColumns) -> None:
 def _check_past_only(columns: RoleColumns) -> None:
     """A column that later rows may lack can be nothing but a feature."""
     others: dict[str, Sequence[str | None]] = {
-        "the target": [columns.target],
+        "the target": columns.targets,
         "the time": [columns.time],
         "a series column": columns.series,
         "the group": [columns.group],

@@ -1,6 +1,6 @@
 """What a model knows about its table: the columns, their kinds and their categories."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from cirlight.common import limits
 from cirlight.common.batch import NO_GROUP, NO_INFO, Batch, RowInfo
-from cirlight.conformal.inputs import check_one_a_row
+from cirlight.errors import InputError
 from cirlight.io import cells
 
 # The kinds of a table's own columns.
@@ -151,7 +151,7 @@ class Schema:
 
     Attributes:
         features: In the order of the training table, and then the computed columns.
-        target: The number to predict.
+        target: The number to predict, or the first of several.
         source: All columns of the training table, for matching by position.
         named: Whether the training table had a header.
         float64: Whether the features need float64.
@@ -167,6 +167,7 @@ class Schema:
         drops_weightless: Whether rows of weight 0 are left out of a table with targets. An older
             model counted them, and needs them to know its training table again.
         prior_rows: For a forecaster, how many calibration rows its own quantiles count as.
+        other_targets: The targets after the first.
     """
 
     features: list[Column]
@@ -185,6 +186,7 @@ class Schema:
     past_only: list[int] = field(default_factory=list)
     drops_weightless: bool = False
     prior_rows: float = 0
+    other_targets: list[Column] = field(default_factory=list)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":
@@ -192,17 +194,39 @@ class Schema:
         fields = dict(stored)
         fields["features"] = [Column(**column) for column in stored["features"]]
         fields["target"] = Column(**stored["target"])
+        fields["other_targets"] = [Column(**column) for column in stored.get("other_targets", [])]
         series = stored.get("series")
         if not isinstance(series, list):  # an older model has one position, or None
             fields["series"] = [] if series is None else [series]
         return cls(**fields)
 
     @classmethod
-    def of_numbers(cls, count: int, float64: bool) -> "Schema":
+    def of_numbers(cls, count: int, float64: bool, targets: int = 1) -> "Schema":
         """For batches that came from no table: `count` numbers, known by their position."""
-        names = [str(position) for position in range(count + 1)]
-        features = [Column(name) for name in names[:-1]]
-        return cls(features, Column(names[-1]), names, named=False, float64=float64)
+        names = [str(position) for position in range(count + targets)]
+        features = [Column(name) for name in names[:count]]
+        first, *others = (Column(name) for name in names[count:])
+        return cls(features, first, names, named=False, float64=float64, other_targets=others)
+
+    @property
+    def targets(self) -> list[Column]:
+        return [self.target, *self.other_targets]
+
+    @cached_property
+    def target_names(self) -> list[str]:
+        return [column.name for column in self.targets]
+
+    def of_target(self, position: int) -> "Schema":
+        """As if the table had only this one of its targets."""
+        target = self.targets[position]
+        others = set(self.target_names) - {target.name}
+        source = [name for name in self.source if name not in others]
+        return replace(self, target=target, other_targets=[], source=source)
+
+    @cached_property
+    def log_suffixes(self) -> list[str]:
+        """What follows the name of a logged figure for each target: "/price", or "" for one."""
+        return [f"/{name}" for name in self.target_names] if self.other_targets else [""]
 
     @cached_property
     def names(self) -> list[str]:
@@ -255,13 +279,19 @@ class Schema:
         return np.zeros(0) if self.time is None else x[:, self.time].numpy()
 
     def batch(self, x: Tensor, y: Tensor | None = None) -> Batch:
-        """(n, columns) raw features and (n,) or (n, 1) targets, with each part under its name.
+        """(n, columns) raw features and their targets, with each part under its name.
 
         It reads no value back from the device, so it can run in a training step or an export.
         """
         if y is not None:
-            check_one_a_row(y, "y", x.shape[0])
-            y = y.reshape(x.shape[0], 1)
+            shape = (x.shape[0], len(self.target_names))
+            if y.ndim == 1 and not self.other_targets:
+                y = y[:, None]
+            if y.shape != shape:
+                raise InputError(
+                    f"y must have shape {shape}, a row for each row of x and a column for each "
+                    f"target of the model; got {tuple(y.shape)}."
+                )
         return Batch(x, y, self._row_info(x) if self._has_row_info else NO_INFO)
 
     @property

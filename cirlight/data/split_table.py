@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import polars as pl
 from torch import Tensor
 
+from cirlight.common.batch import by_target
 from cirlight.common.stats import needs_float64
 from cirlight.data import repeats
 from cirlight.data.cache import Cache
@@ -25,7 +26,7 @@ from cirlight.data.roles import Roles
 from cirlight.data.schema import KINDS, Schema
 from cirlight.data.splits import Parts, Split, SplitConfig
 from cirlight.data.splitters import RowKeys, split_rows
-from cirlight.data.target_column import TargetReader, find_target
+from cirlight.data.target_column import TargetReader, find_targets
 from cirlight.data.unlabelled import UnlabelledRows, read_unlabelled
 from cirlight.data.weightless import without_weightless
 from cirlight.errors import InputError, listed
@@ -44,7 +45,7 @@ class EncodedTable(NamedTuple):
         name: What messages call the table.
         schema: The columns of `x`.
         x: (n, columns) raw features. Computed columns hold NaN.
-        y: (n,) float64 targets.
+        y: float64 targets, as in `Rows`.
         split: Which set each row is in.
         series_keys: Each row's cells in the columns that tell the series, if there are any.
         unlabelled: The table's other rows, if they were asked for.
@@ -127,14 +128,16 @@ class SplitTable:
         return f"Rows: {', '.join(phrases)}."
 
     def _describe_target(self) -> str:
-        target = self.schema.target
-        measure = "seconds" if target.kind == "duration" else target.suffix
-        return f"Target: {target.name!r}, in {measure}" if measure else f"Target: {target.name!r}"
+        phrases = []
+        for target in self.schema.targets:
+            measure = "seconds" if target.kind == "duration" else target.suffix
+            phrases.append(f"{target.name!r}, in {measure}" if measure else repr(target.name))
+        return f"{'Targets' if len(phrases) > 1 else 'Target'}: {'; '.join(phrases)}"
 
     @cached_property
     def _float64_target(self) -> bool:
         _, y = self.sets["training"]
-        return needs_float64(y)
+        return any(map(needs_float64, by_target(y)))
 
 
 def open_for_fit(source: Any, dialect: Dialect, roles: Roles, schema: Schema | None) -> Table:
@@ -173,7 +176,7 @@ def encode(
 def check_has_inputs(schema: Schema, table_name: str) -> None:
     if not schema.inputs:
         raise InputError(
-            f"{table_name} has no column to predict {schema.target.name!r} from. Check "
+            f"{table_name} has no column to predict {listed(schema.target_names)} from. Check "
             "--data.ignore, and --data.separator if it should have more columns."
         )
 
@@ -210,17 +213,17 @@ def _encode_with_new_schema(
     """The split comes before the schema, which is fitted to the training rows alone."""
     table = without_weightless(table, roles.weight)
     whole = table.whole()
-    target = find_target(table, whole, roles.target)
-    columns = ColumnReader(table, target.name)
-    targets = TargetReader(columns, target.name, target)
-    block, y = targets.labelled(whole)
+    targets = find_targets(table, whole, roles)
+    columns = ColumnReader(table, [target.name for target in targets])
+    target_reader = TargetReader(columns, targets)
+    block, y = target_reader.labelled(whole)
     if not keep_unlabelled:
-        targets.note_unlabelled()
+        target_reader.note_unlabelled()
     if ends_in_total(y):
         block = Block(block.frame[:-1], block.lines[:-1])
         y = y[:-1]
 
-    builder = SchemaBuilder(columns, block, target, roles)
+    builder = SchemaBuilder(columns, block, targets, roles)
     split = split_rows(builder.row_keys(y), config)
     schema, x = builder.fitted(split.parts().training)
     columns.finish()

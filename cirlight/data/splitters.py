@@ -31,7 +31,7 @@ class RowKeys(NamedTuple):
     """What a split may depend on. Each array is (n,).
 
     Attributes:
-        y: The targets.
+        y: The targets; (n, targets) if there are several.
         duplicate_keys: The columns in which a row and its copy agree, besides the target. With
             None, no copies are looked for.
         units: A number for each row's unit, if the rows have units.

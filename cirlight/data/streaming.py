@@ -33,7 +33,7 @@ from cirlight.data.schema import Column, Schema
 from cirlight.data.split_table import SplitTable, check_has_inputs, sets_of
 from cirlight.data.splits import Parts, Split, SplitConfig
 from cirlight.data.splitters import RowKeys, split_rows
-from cirlight.data.target_column import LabelledBlock, TargetReader, find_target
+from cirlight.data.target_column import LabelledBlock, TargetReader, find_targets
 from cirlight.data.weightless import without_weightless
 from cirlight.errors import counted, note, suppress_notes
 from cirlight.io import cells
@@ -103,12 +103,12 @@ def stream(
     with suppress_notes():
         first = next(table.blocks())
     if schema is None:
-        target = find_target(table, first, roles.target)
+        targets = find_targets(table, first, roles)
         split_column = _split_column_of_roles(table, first, roles)
     else:
-        target = replace(schema.target, name=table.require(schema.target.name, "the target"))
+        targets = [replace(c, name=table.require(c.name, "the target")) for c in schema.targets]
         split_column = _split_column_of_schema(table, schema)
-    passes = _Passes(table, target, sharing.progress)
+    passes = _Passes(table, targets, sharing.progress)
 
     # Pass 1: read the targets and the split column, and give each row its set.
     split, units = passes.find_split(split_column, config)
@@ -118,7 +118,7 @@ def stream(
     sample = _choose_sample(all_parts, units, len(table.columns))
     sample_table = passes.gather(sample.numbers.numpy())
     if schema is None:
-        schema = _infer_schema(table, sample_table.whole(), target, roles, sample.parts.training)
+        schema = _infer_schema(table, sample_table.whole(), targets, roles, sample.parts.training)
         if split_column is not None and split_column.kind == "unit":
             schema = _with_column(schema, split_column)
     check_has_inputs(schema, table.name)
@@ -135,7 +135,7 @@ def stream(
 
     # Pass 3: write the training rows to the cache.
     training = all_parts.training
-    cache = Cache(len(training), len(schema.features), schema.float64, config.seed, sharing)
+    cache = Cache(len(training), schema, config.seed, sharing)
     hashes = passes.fill_cache(cache, schema, split, training, rare)
     fingerprint = Fingerprint.of(hashes, split, schema.position("unit"), units)
     sets = sets_of(schema, rows, parts)
@@ -145,11 +145,11 @@ def stream(
 class _Passes:
     """The three passes over one table, each with a progress bar if `progress` is set."""
 
-    def __init__(self, table: Table, target: Column, progress: bool) -> None:
+    def __init__(self, table: Table, targets: list[Column], progress: bool) -> None:
         self._table = table
         self._progress = progress
-        self._columns = ColumnReader(table, target.name)
-        self._targets = TargetReader(self._columns, target.name, target)
+        self._columns = ColumnReader(table, [target.name for target in targets])
+        self._targets = TargetReader(self._columns, targets)
 
     def find_split(
         self, split_column: Column | None, config: SplitConfig
@@ -281,9 +281,9 @@ def _choose_sample(parts: Parts, units: np.ndarray | None, columns: int) -> Samp
 
 
 def _infer_schema(
-    table: Table, sample: Block, target: Column, roles: Roles, training: Tensor
+    table: Table, sample: Block, targets: list[Column], roles: Roles, training: Tensor
 ) -> Schema:
-    schema, _ = SchemaBuilder(ColumnReader(table), sample, target, roles).fitted(training)
+    schema, _ = SchemaBuilder(ColumnReader(table), sample, targets, roles).fitted(training)
     return schema
 
 

@@ -48,7 +48,7 @@ def warn_of_copies(schema: Schema, values: Mapping[str, pl.Series], y: pl.Series
 def _is_copy(values: pl.Series, y: pl.Series) -> bool:
     """Whether a column equals the target wherever it has a value, and is not just constant."""
     numbers = values.cast(pl.Float64, strict=False).to_numpy()
-    is_present = ~np.isnan(numbers)
+    is_present = ~np.isnan(numbers) & y.is_not_null().to_numpy()
     targets = y.to_numpy()[is_present]
     if len(targets) < LEAST_COPY_CELLS or np.ptp(targets) == 0:
         return False

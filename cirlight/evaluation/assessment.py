@@ -1,6 +1,6 @@
 """Running a calibrated model over many labelled rows, a block at a time."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -8,16 +8,25 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from cirlight.common.batch import by_target
 from cirlight.conformal.choice import Ranks, effective_rows
 from cirlight.conformal.strata import Stratum
+from cirlight.data.labelled import Rows
 from cirlight.data.schema import Schema
 from cirlight.evaluation import forecasts
 from cirlight.evaluation.metrics import covered, widths
 from cirlight.evaluation.outcomes import Outcome, Sample
 from cirlight.evaluation.report import Group, Report
+from cirlight.evaluation.targets import (
+    Assessment,
+    JointReport,
+    TargetReport,
+    add_known,
+    all_at_once,
+)
 from cirlight.model.checks import stratum_name
 from cirlight.model.interval_model import IntervalModel
-from cirlight.model.prediction import IntervalRequest, Prediction
+from cirlight.model.prediction import IntervalRequest, Map, Prediction, Query
 from cirlight.timeseries.model import TimeSeriesModel
 from cirlight.timeseries.timeline import Timeline
 
@@ -25,35 +34,61 @@ from cirlight.timeseries.timeline import Timeline
 NOMINAL_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99)
 ACHIEVED_COVERAGE_ROWS = 5000
 
-# The (n, columns) raw features of some rows, and their (n,) targets.
+# The (n, columns) raw features of some rows, and their targets.
 LabelledBatch = tuple[Tensor, Tensor]
-# Works as the built-in `map` does.
-BatchMap = Callable[
-    [Callable[[LabelledBatch], Outcome], Iterable[LabelledBatch]], Iterable[Outcome]
-]
 
 
 def assess(
     model: IntervalModel,
     batches: Iterable[LabelledBatch],
-    mapped: BatchMap = map,
+    mapped: Map = map,
     warn: bool = True,
-) -> Report:
-    """The report on labelled batches. `mapped` may share them between processes."""
+    joint: bool = False,
+) -> Assessment:
+    """The reports on labelled batches. `mapped` may share them between processes."""
     checks = model.checks()
-    report = _empty_report(model)
-    requests = _report_requests(model)
+    alpha = model.head.alpha
+    tested = model.request(alpha, joint=joint)
+    requests = [tested, IntervalRequest(alpha, baseline=True)]
+    model.check_requests(requests)
+    assessment = _empty_assessment(model, tested)
+    jointly = assessment.joint
+    if jointly is not None and jointly.if_joint is not None:
+        requests.append(IntervalRequest(alpha, joint=True))
 
-    def predict(batch: LabelledBatch) -> Outcome:
+    def predict(batch: LabelledBatch) -> tuple[Rows, Prediction]:
         x, y = batch
-        return _outcome(model.schema, x, y, model.predict(x, requests, sets=True))
+        return Rows(x.cpu(), y.cpu()), model.predict(x, requests, sets=True).apply(Tensor.cpu)
 
-    for outcome in mapped(predict, batches):
-        report.add(outcome)
-        checks.add(outcome.x)
+    for (x, y), prediction in mapped(predict, batches):
+        checks.add(x)
+        assessment.rows += len(x)
+        pairs = list(zip(by_target(y), prediction.by_target(), strict=True))
+        outcomes = [_outcome(model.schema, x, *pair) for pair in pairs]
+        for target, outcome in zip(assessment.targets, outcomes, strict=True):
+            add_known(target.report, outcome)
+        if jointly is not None:
+            add_known(jointly.tested, all_at_once(outcomes))
+        if jointly is not None and jointly.if_joint is not None:
+            if_joint = [_outcome(model.schema, x, *pair, request=-1) for pair in pairs]
+            add_known(jointly.if_joint, all_at_once(if_joint))
     if warn:
-        checks.warn()
-    return report
+        query = Query([tested])
+        checks.warn(query.alphas, query.joint_alphas)
+    return assessment
+
+
+def _empty_assessment(model: IntervalModel, tested: IntervalRequest) -> Assessment:
+    targets = [
+        TargetReport(view, _empty_report(model, position, tested.joint))
+        for position, view in enumerate(model.by_target())
+    ]
+    if len(targets) == 1:
+        return Assessment(targets)
+    has_joint = all(voter.targets[0].joint.calibrated for voter in model.voters)
+    if_joint = _empty_report(model, joint=True) if has_joint and not tested.joint else None
+    all_inside = _empty_report(model, joint=tested.joint)
+    return Assessment(targets, JointReport(all_inside, if_joint, tested.joint))
 
 
 def assess_backtest(
@@ -62,7 +97,7 @@ def assess_backtest(
     rows: np.ndarray,
     lead: int | None,
     most_examples: int | None = None,
-) -> Report:
+) -> Assessment:
     """The report on `rows`, which are in time order, with the threshold following their targets.
 
     With a horizon and no `lead`, it is at lead 1, and has a line for every lead too. For those,
@@ -73,11 +108,12 @@ def assess_backtest(
     report = _empty_report(table_model)
     leads = range(1, (model.horizon or 1) + 1) if lead is None else [model.check_lead(lead)]
     lead = leads[0]
+    requests = [IntervalRequest(report.alpha), IntervalRequest(report.alpha, baseline=True)]
 
     block_hits = []
     block_widths = []
     hits_without_updates = 0
-    for block in model.backtest(timeline, rows, _report_requests(table_model), [lead], sets=True):
+    for block in model.backtest(timeline, rows, requests, [lead], sets=True):
         y = torch.from_numpy(timeline.y[block.rows])
         outcome = _outcome(model.schema, block.x, y, block.prediction)
         report.add(outcome)
@@ -95,7 +131,7 @@ def assess_backtest(
         count = len(rows) if most_examples is None else max(1, most_examples // len(leads))
         report.forecast = forecasts.forecast_figures(model, timeline, rows, leads, latest=count)
         report.shown_forecasts = forecasts.shown_forecasts(model, timeline, rows)
-    return report
+    return Assessment([TargetReport(table_model, report)], rows=len(rows))
 
 
 def achieved_coverage(model: IntervalModel, sample: Sample) -> dict[float, float]:
@@ -111,11 +147,12 @@ def achieved_coverage(model: IntervalModel, sample: Sample) -> dict[float, float
     }
 
 
-def _empty_report(model: IntervalModel) -> Report:
-    """A report that knows how the model was calibrated, and has no rows yet."""
+def _empty_report(model: IntervalModel, position: int = 0, joint: bool = False) -> Report:
+    """A report that knows how the target at `position` was calibrated, and has no rows yet."""
     head = model.head
     schema = model.schema
-    calibrations = [voter.head.calibration for voter in model.voters]
+    request = IntervalRequest(head.alpha, joint=joint)
+    calibrations = [voter.targets[position].head_for(request).calibration for voter in model.voters]
     choices = [calibration.choice(head.alpha, head.confidence) for calibration in calibrations]
     scores = [calibration.scores for calibration in calibrations]
     weights = [own.weights for own in scores if own.weights is not None]
@@ -150,16 +187,13 @@ def _group_in(choice: Ranks, stratum: Stratum, name: str) -> Group:
     return Group(name, choice.overall.count, guaranteed=False)
 
 
-def _report_requests(model: IntervalModel) -> list[IntervalRequest]:
-    """The model's intervals, and then CQR's to compare them with."""
-    alpha = model.head.alpha
-    return [IntervalRequest(alpha), IntervalRequest(alpha, baseline=True)]
-
-
-def _outcome(schema: Schema, x: Tensor, y: Tensor, prediction: Prediction) -> Outcome:
-    """Some rows beside their `prediction`, which answers `_report_requests`."""
+def _outcome(
+    schema: Schema, x: Tensor, y: Tensor, prediction: Prediction, request: int = 0
+) -> Outcome:
+    """Some rows of one target, with the bounds at the position `request`. CQR's come second."""
     x = x.cpu()
-    pieces, cqr = prediction.bounds
+    pieces = prediction.bounds[request]
+    cqr = prediction.bounds[1]
     return Outcome(
         x=x,
         y=y.cpu().double().reshape(-1),
@@ -174,5 +208,5 @@ def _hits_without_updates(model: IntervalModel, edges: Tensor, outcome: Outcome)
     """How many rows the threshold from before the backtest covers. `edges` is (n, T + 1)."""
     head = model.head
     threshold = head.calibration.threshold(head.alpha, None, outcome.info)
-    pieces = model.bounds(head, edges, threshold, sets=True)
+    pieces = model.targets[0].bounds(head, edges, threshold, sets=True)
     return int(covered(pieces, outcome.y).sum())

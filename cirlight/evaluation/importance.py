@@ -1,12 +1,11 @@
 """Which columns matter: what changes when one is shuffled among the validation rows."""
 
-from fractions import Fraction
 from typing import NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
 
-from cirlight.conformal.families.tails import median, quantile
+from cirlight.conformal.families.tails import median, quantile_spread
 from cirlight.data.schema import Schema
 from cirlight.model.interval_model import IntervalModel
 
@@ -16,9 +15,6 @@ TOTAL_ROWS = 30_000
 MIN_ROWS = 100
 MAX_ROWS = 2000
 MAX_COLUMNS = 1000
-# A row's width is the distance between these two quantiles, which needs no calibration.
-LOWER_QUANTILE = Fraction(1, 20)
-UPPER_QUANTILE = Fraction(19, 20)
 # So that no outlier rules the mean, an error counts for at most ERROR_CAP times the distance
 # from the median within which INLIER_SHARE of the targets lie.
 ERROR_CAP = 20
@@ -94,8 +90,7 @@ def _positions_by_name(schema: Schema) -> dict[str, list[int]]:
 
 def _estimate(model: IntervalModel, x: Tensor) -> _Estimates:
     edges = model.edges(x).cpu().double()
-    widths = quantile(edges, UPPER_QUANTILE) - quantile(edges, LOWER_QUANTILE)
-    return _Estimates(median(edges), widths)
+    return _Estimates(median(edges), quantile_spread(edges))
 
 
 def _error_cap(y: Tensor) -> float:

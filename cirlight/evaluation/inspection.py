@@ -1,20 +1,20 @@
 """What a checkpoint holds, as plain data and as text to read."""
 
-from typing import TypedDict
+from collections.abc import Mapping
+from typing import Any, TypedDict
 
 from cirlight.conformal.head import ConformalHead
 from cirlight.conformal.votes import most_missed
 from cirlight.data.schema import COMPUTED, Column, Schema
 from cirlight.errors import counted, listed, percent
 from cirlight.evaluation.importance import ColumnImportance
-from cirlight.evaluation.text import HeldOutFigures, held_out, printable
+from cirlight.evaluation.text import TARGET_LETTERS, HeldOutFigures, held_out, joint_text, printable
 from cirlight.model.base import FittedModel
 from cirlight.timeseries.model import TimeSeriesModel
 
 # How much the text shows. The JSON has everything.
 SHOWN_COLUMNS = 60
 SHOWN_CATEGORIES = 3
-TARGET_LETTERS = 60
 # The widths of the text's columns, in letters.
 LABEL_WIDTH = 12
 NAME_WIDTH = 40
@@ -77,7 +77,23 @@ class Facts(TypedDict):
     importance: list[ColumnImportance]
 
 
+def as_json(model: FittedModel) -> Mapping[str, Any]:
+    """The facts of its one target, or those of each under its name."""
+    if not model.schema.other_targets:
+        return facts(model)
+    by_name = {view.schema.target.name: facts(view) for view in model.by_target()}
+    return {"targets": by_name, "joint": model.table_model.findings.get("joint")}
+
+
+def as_text(model: FittedModel) -> str:
+    parts = [render(facts(view)) for view in model.by_target()]
+    if model.schema.other_targets:
+        parts.append(joint_text(model.table_model.findings.get("joint")))
+    return "\n\n\n".join(parts)
+
+
 def facts(model: FittedModel) -> Facts:
+    """Those of a model with one target."""
     schema = model.schema
     head = model.head
     heads = [voter.head for voter in model.table_model.voters]

@@ -5,6 +5,7 @@
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -42,6 +43,18 @@ def interval_scores(bounds: Any, y: Any, alpha: float) -> Tensor:
     distances = torch.maximum(lower - y, y - upper).clamp(min=0)  # (n, pieces)
     nearest = distances.nan_to_num(nan=torch.inf, posinf=torch.inf).amin(1)
     return widths(pieces) + 2 / alpha * nearest
+
+
+def misses_as_target(bounds: Sequence[Tensor], y: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """From those of several targets to bounds and a target that is covered where they all are.
+
+    That target is the (n,) number of misses, or NaN where a row lacks one. Its bounds are 0 and 0.
+    """
+    misses = torch.zeros(len(y[0]))
+    for own_bounds, own in zip(bounds, y, strict=True):
+        missed = ~covered(own_bounds, own.nan_to_num(0)).cpu()
+        misses += missed.float().masked_fill(own.isnan().cpu(), torch.nan)
+    return torch.zeros(len(misses), 1, 2), misses
 
 
 class _Mean(Metric):

@@ -38,6 +38,10 @@ class Outcome(NamedTuple):
         """(n,), and all 1 if the model has no weights."""
         return torch.ones(len(self.y)) if self.info.weight is None else self.info.weight
 
+    def select(self, rows: Tensor) -> "Outcome":
+        tensors = (self.x, self.y, self.median, self.pieces, self.cqr)
+        return Outcome._make([*(values[rows] for values in tensors), self.info.select(rows)])
+
 
 class Sample(NamedTuple):
     """Some of the tested rows, in the order in which they came. The fields are `Outcome`'s."""

@@ -13,7 +13,8 @@ from matplotlib.image import imsave
 from cirlight.errors import percent
 from cirlight.evaluation import plots
 from cirlight.evaluation.report import Figures, GroupRow, LeadRow, largest_first
-from cirlight.evaluation.text import guarantee_mark, naive_name, number
+from cirlight.evaluation.targets import Results
+from cirlight.evaluation.text import guarantee_mark, joint_text, naive_name, number
 
 SHOWN_GROUPS = 200
 
@@ -23,6 +24,7 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2430; background: #fff; margin: 0 auto;
   max-width: 62rem; padding: 1.5rem 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.5rem; margin: 0; } h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; }
+.target { margin-top: 3rem; padding-top: 1rem; border-top: 2px solid #dde2e8; }
 small, figcaption, .source { color: #566070; font-size: .9rem; }
 .verdict { font-size: 1.2rem; padding: .8rem 1rem; border-left: 5px solid #2a7d4f;
   background: #eef7f1; }
@@ -63,31 +65,41 @@ class Tile(NamedTuple):
 
 
 def page(
-    figures: Figures,
-    pictures: Mapping[str, Figure],
-    target: str,
+    results: Results,
+    pictures: Mapping[str, Mapping[str, Figure]],
     source: str,
     warnings: Sequence[str] = (),
 ) -> str:
     """The report as HTML.
 
     Args:
-        figures: From `Report.figures`.
-        pictures: From `plots.of_report`.
-        target: The name of the target.
+        results: From `Assessment.results`.
+        pictures: For each target, from `plots.of_report`.
         source: The name of the table that was tested.
         warnings: Those that were given during the test.
     """
-    title = escape(f"Prediction intervals for {target}")
-    verdict_class = "verdict short" if figures["shifted"] else "verdict"
+    title = escape(f"Prediction intervals for {', '.join(results.by_target)}")
     lines = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_CONTENT_POLICY}">',
         f"<title>{title}</title><style>{_STYLE}</style></head><body>",
         f'<h1>{title}</h1><p class="source">Tested by cirlight on {escape(source)}</p>',
-        f'<p class="{verdict_class}">{escape(_verdict(figures))}</p>',
         *(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in warnings),
+    ]
+    if results.has_several:
+        falls_short = results.joint is not None and results.joint["joint_shifted"]
+        lines.append(_verdict_html(joint_text(results.joint), falls_short))
+    for target, figures in results.by_target.items():
+        if results.has_several:
+            lines.append(f'<h1 class="target">{escape(target)}</h1>')
+        lines += _target_html(figures, pictures[target])
+    return "\n".join([*lines, "</body></html>\n"])
+
+
+def _target_html(figures: Figures, pictures: Mapping[str, Figure]) -> list[str]:
+    return [
+        _verdict_html(_verdict(figures), falls_short=figures["shifted"]),
         '<h2>Figures</h2><div class="tiles">',
         *(_tile_html(tile) for tile in _common_tiles(figures) + _optional_tiles(figures)),
         '</div><h2>Pictures</h2><div class="pictures">',
@@ -96,9 +108,12 @@ def page(
         _leads_html(figures.get("by_lead", [])),
         _totals_html(figures.get("by_lead", [])),
         _groups_html(figures["by_group"]),
-        "</body></html>\n",
     ]
-    return "\n".join(lines)
+
+
+def _verdict_html(verdict: str, falls_short: bool) -> str:
+    css_class = "verdict short" if falls_short else "verdict"
+    return f'<p class="{css_class}">{escape(verdict)}</p>'
 
 
 def _verdict(figures: Figures) -> str:

@@ -227,20 +227,32 @@ class Report:
             "by_time": by_time(times, hits, widths),
         }
 
-    def figures(self) -> Figures:
-        sample = self.sample
-        assert sample is not None
+    def coverage(self) -> CoverageRow:
         totals = self._totals.overall()
         if totals.weight == 0:
             raise InputError("All weights of the rows to test are zero. Give some a weight.")
         trials = self._trials(totals)
-        constant = constant_model(sample.y, sample.weights, self.alpha)
-        shift_p_value = self._shift_p_value(trials)
         return {
             "rows": int(totals.rows),
             "coverage": totals.hits / totals.weight,
             "coverage_interval": confidence_interval(trials.hits, trials.tested),
             "mean_width": totals.width / totals.weight,
+        }
+
+    def is_shifted(self) -> bool:
+        """Whether fewer rows were covered than chance explains."""
+        return self._shift_p_value(self._trials(self._totals.overall())) < SHIFT_LEVEL
+
+    def figures(self) -> Figures:
+        sample = self.sample
+        assert sample is not None
+        coverage = self.coverage()
+        totals = self._totals.overall()
+        trials = self._trials(totals)
+        constant = constant_model(sample.y, sample.weights, self.alpha)
+        shift_p_value = self._shift_p_value(trials)
+        return {
+            **coverage,
             **self._size_figures(trials),
             **self._fold_figures(),
             **self.backtest,

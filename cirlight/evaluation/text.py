@@ -2,6 +2,7 @@
 
 import math
 import statistics
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import NotRequired, TypedDict, cast
 
@@ -10,6 +11,7 @@ from cirlight.conformal.head import ConformalHead
 from cirlight.conformal.votes import most_missed
 from cirlight.errors import on_command_line, percent, warn
 from cirlight.evaluation.report import Figures, GroupRow, LeadRow, largest_first, likely_coverage
+from cirlight.evaluation.targets import JointFigures, Results
 from cirlight.evaluation.totals import CoverageRow
 from cirlight.model.base import FittedModel
 
@@ -24,6 +26,7 @@ NO_COLUMNS = "A model that ignores all columns"
 SHOWN_GROUPS = 30
 LABEL_WIDTH = 23
 NAME_LETTERS = 20  # with the mark " *", a group's name still fits in a label
+TARGET_LETTERS = 60
 TIME_LETTERS = len("2024-12-31 23:59:59")
 WIDTH_NAMES = ("narrowest", "narrow", "middle", "wide", "widest")
 # Numbers in this range are written in full, with commas.
@@ -57,20 +60,60 @@ def held_out_figures(figures: Figures) -> HeldOutFigures:
     return cast(HeldOutFigures, kept)
 
 
-def summary(model: FittedModel, figures: Figures | None = None) -> str:
+def summary(model: FittedModel, results: Results | None = None) -> str:
     """What a calibrated model promises, and how it did on held-out rows if it was tested."""
+    promises = {view.schema.target.name: _promise_lines(view) for view in model.by_target()}
+    first = next(iter(promises.values()))
+    is_shared = all(promise == first for promise in promises.values())
+    lines = list(first) if is_shared else []
+    for name, promise in promises.items():
+        own = [] if is_shared else promise
+        if results is not None and name in results.by_target:
+            own.append(held_out(results.by_target[name]))
+        if own:
+            lines.append(headed(model, name, "\n".join(own)))
+    if model.schema.other_targets:
+        lines.append(joint_text(None if results is None else results.joint))
+    return "\n".join(lines)
+
+
+def headed(model: FittedModel, target: str, text: str) -> str:
+    """With several targets, `text` is indented under the name of its own."""
+    if not model.schema.other_targets:
+        return text
+    return f"{printable(target, TARGET_LETTERS)}:\n{textwrap.indent(text, '  ')}"
+
+
+def joint_text(figures: JointFigures | None) -> str:
+    """How often all of several targets were inside, and what is promised of that."""
+    joint = "--joint true" if on_command_line() else "joint=True"
+    if figures is None:
+        return f"The promise is for each target alone. With {joint}, it is for all at once."
+    held = (
+        f"All targets were inside at once in {figures['joint_coverage']:.1%} of the "
+        f"{figures['joint_rows']:,} rows that have them all."
+    )
+    if figures["joint"]:
+        low, high = figures["joint_coverage_interval"]
+        return f"{held} With 95% confidence, that share is {low:.1%} to {high:.1%}."
+    if "joint_coverage_if_joint" not in figures:
+        return f"{held} The promise is for each target alone."
+    return (
+        f"{held} The promise is for each target alone. With {joint} it is for all at once, and "
+        f"they were inside in {figures['joint_coverage_if_joint']:.1%}."
+    )
+
+
+def _promise_lines(model: FittedModel) -> list[str]:
+    """Those of a model with one target."""
     heads = [voter.head for voter in model.table_model.voters]
     head = heads[0]
     choice = head.calibration.choice(head.alpha, head.confidence)
     if len(heads) > 1:
-        lines = _fold_lines(heads)
-    elif model.schema.time is None:
-        lines = _fixed_threshold_lines(head, choice)
-    else:
-        lines = _moving_threshold_lines(head, choice, model.horizon or 1)
-    if figures:
-        lines.append(held_out(figures))
-    return "\n".join(lines)
+        return _fold_lines(heads)
+    if model.schema.time is None:
+        return _fixed_threshold_lines(head, choice)
+    return _moving_threshold_lines(head, choice, model.horizon or 1)
 
 
 def _fold_lines(heads: list[ConformalHead]) -> list[str]:
@@ -185,6 +228,14 @@ def naive_name(season: int) -> str:
     if season == 1:
         return "the naive forecast, which repeats the last value"
     return f"the seasonal naive forecast, which repeats the last {season:,} steps"
+
+
+def render_all(model: FittedModel, results: Results) -> str:
+    """The report on each target, and then on several at once."""
+    parts = [headed(model, name, render(figures)) for name, figures in results.by_target.items()]
+    if results.has_several:
+        parts.append(joint_text(results.joint))
+    return "\n\n".join(parts)
 
 
 def render(figures: Figures) -> str:
@@ -322,9 +373,14 @@ def printable(name: str, letters: int = NAME_LETTERS) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in name[:letters])
 
 
-def warn_of_backtest(figures: Figures) -> None:
+def warn_of_backtest(results: Results) -> None:
     """Of all that only the report of a model with a time column can show."""
-    warn_of_drift(figures)
+    for figures in results.by_target.values():
+        warn_of_drift(figures)
+        warn_if_naive_is_better(figures)
+
+
+def warn_if_naive_is_better(figures: Figures) -> None:
     if figures.get("naive_is_better"):
         leads = figures["by_lead"]
         error = statistics.fmean(row["median_error"] for row in leads)

@@ -17,7 +17,7 @@ from cirlight.nn import schedule
 from cirlight.nn.embeddings import CategorySlots
 from cirlight.nn.layers import Linear
 from cirlight.nn.normal_scores import NormalScores, NumericColumns
-from cirlight.nn.protocol import ColumnKinds, Network, NetworkSettings
+from cirlight.nn.protocol import ColumnKinds, Missed, Network, NetworkSettings
 from cirlight.nn.quantiles import QuantileLayer, pinball_loss
 from cirlight.nn.randomness import local_seed
 from cirlight.nn.recipes import LEARNING_RATE, checked_hidden_size, grouped_adamw
@@ -224,9 +224,7 @@ class SingleRecipe:
     def after_step(self, network: SingleNetwork, learning_rate: float) -> None:
         network.shrink(learning_rate)
 
-    def tune(
-        self, network: SingleNetwork, validation: Batch, missed: Callable[[Tensor], Tensor]
-    ) -> None:
+    def tune(self, network: SingleNetwork, validation: Batch, missed: Missed) -> None:
         """This network leaves nothing to validation rows."""
 
 

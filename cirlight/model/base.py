@@ -44,6 +44,16 @@ class FittedModel(Stored, ABC):
         """How many steps ahead the model forecasts, if it does."""
         return None
 
+    def by_target(self) -> Sequence["FittedModel"]:
+        """A model of each target alone, to report on. With one target, it is this model."""
+        return [self]
+
+    def request(
+        self, alpha: float, side: str | None = None, joint: bool = False
+    ) -> IntervalRequest:
+        """The intervals of one target are joint as they are."""
+        return IntervalRequest(alpha, side, joint=bool(joint and self.schema.other_targets))
+
     def intervals(
         self,
         rows: Any,
@@ -52,10 +62,11 @@ class FittedModel(Stored, ABC):
         side: str | None = None,
         sets: bool = False,
         lead: int | None = None,
+        joint: bool = False,
     ) -> Tensor:
         """The (n, 2) bounds or (n, pieces, 2) sets, with a warning if they cannot be trusted."""
         alpha = self.head.alpha if alpha is None else typed_alpha(alpha)
-        query = Query([IntervalRequest(alpha, side)], sets=sets, lead=lead)
+        query = Query([self.request(alpha, side, joint)], sets=sets, lead=lead)
         return self.checked_answer(rows, query).bounds[0]
 
     def quantiles(self, rows: Any, levels: Any) -> Tensor:
@@ -70,7 +81,7 @@ class FittedModel(Stored, ABC):
         predicted = self.predict_rows(rows, query)
         checks = self.checks()
         checks.add(predicted.x)
-        checks.warn(query.alphas)
+        checks.warn(query.alphas, query.joint_alphas)
         return predicted.prediction
 
     def checked_features(self, rows: Any) -> Tensor:

@@ -27,11 +27,21 @@ def stratum_name(schema: Schema, stratum: Stratum) -> str:
 
 
 class RowChecks:
-    """Call `add` for each block of rows, and then `warn`. `heads` is one, or one for each fold."""
+    """Call `add` for each block of rows, and then `warn`.
 
-    def __init__(self, schema: Schema, heads: Sequence[ConformalHead], ranges: Ranges) -> None:
+    `heads` has one for each target of each fold, and `joint_heads` the same for joint intervals.
+    """
+
+    def __init__(
+        self,
+        schema: Schema,
+        heads: Sequence[ConformalHead],
+        ranges: Ranges,
+        joint_heads: Sequence[ConformalHead] = (),
+    ) -> None:
         self._schema = schema
         self._heads = heads
+        self._joint_heads = joint_heads
         self._unusual = UnusualRows(schema, ranges)
         self._strata: set[Stratum] = set()
         self._heaviest = 0.0
@@ -48,15 +58,25 @@ class RowChecks:
             self._heaviest = max(self._heaviest, self._heaviest_of(info.weight))
         return self._unusual.add(x)
 
-    def warn(self, alphas: Sequence[float] = ()) -> None:
+    def warn(self, alphas: Sequence[float] = (), joint_alphas: Sequence[float] = ()) -> None:
         """Of the rows, and of their thresholds at these alphas; by default at the head's."""
         self.warn_of_rows()
-        first = self._heads[0]
-        calibrations = [head.calibration for head in self._heads]
-        hardest = self._hardest_rows()
+        if not alphas and not joint_alphas:
+            alphas = [self._heads[0].alpha]
+        for alpha in alphas:
+            where = " with each target" if self._schema.other_targets else ""
+            self._warn_of_shortfalls(self._heads, alpha, where)
+        for alpha in joint_alphas:
+            self._warn_of_shortfalls(self._joint_heads, alpha, " with all the targets")
+
+    def _warn_of_shortfalls(self, heads: Sequence[ConformalHead], alpha: float, where: str) -> None:
+        if len(heads) > len(self._schema.targets):
+            where += " in each fold"
+        calibrations = [head.calibration for head in heads]
+        confidence = self._heads[0].confidence
         name_of = partial(stratum_name, self._schema)
-        for alpha in alphas or [first.alpha]:
-            shortfalls.warn_of_shortfalls(calibrations, alpha, first.confidence, hardest, name_of)
+        hardest = self._hardest_rows()
+        shortfalls.warn_of_shortfalls(calibrations, alpha, confidence, hardest, name_of, where)
 
     def warn_of_rows(self) -> None:
         self._unusual.warn()

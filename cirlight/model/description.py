@@ -1,6 +1,6 @@
 """All that a model knows besides its weights and scores."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
 from torch import Tensor
@@ -18,15 +18,19 @@ class Description:
 
     Attributes:
         schema: The table's columns.
-        target: The values that the target can take.
+        target: The values that the target can take, or the first of several.
         fingerprints: One for each table that the weights were trained on.
         ranges: Where the features of the latest training rows lay.
+        other_targets: The same as `target`, for those after the first.
+        scales: With several targets, the size of each, by which joint scores compare them.
     """
 
     schema: Schema
     target: TargetRange
     fingerprints: tuple[Fingerprint, ...]
     ranges: Ranges
+    other_targets: tuple[TargetRange, ...] = ()
+    scales: tuple[float, ...] = ()
 
     @classmethod
     def from_tensor(cls, tensor: Tensor) -> "Description":
@@ -36,7 +40,19 @@ class Description:
             TargetRange(**stored["target"]),
             tuple(Fingerprint.from_dict(table) for table in stored["fingerprints"]),
             Ranges.from_dict(stored["ranges"]),
+            tuple(TargetRange(**target) for target in stored.get("other_targets", ())),
+            tuple(stored.get("scales", ())),
         )
+
+    @property
+    def targets(self) -> list[TargetRange]:
+        return [self.target, *self.other_targets]
+
+    def of_target(self, position: int) -> "Description":
+        """As if the model had only this one of its targets."""
+        schema = self.schema.of_target(position)
+        target = self.targets[position]
+        return replace(self, schema=schema, target=target, other_targets=(), scales=())
 
     @cached_property
     def tensor(self) -> Tensor:

@@ -38,12 +38,13 @@ class Metadata(TypedDict):
     units: dict[str, str]
     unseen_code: int
     dtype: str
-    target: str
+    target: str | list[str]
+    joint: bool
     alpha: float
     method: str
 
 
-def export(model: IntervalModel, path: str) -> None:
+def export(model: IntervalModel, path: str, joint: bool = False) -> None:
     """Write ONNX or a `torch.export` program, as the name says, once it has passed its check."""
     as_onnx = path.lower().endswith(".onnx")
     if as_onnx and not (find_spec("onnx") and find_spec("onnxscript")):
@@ -51,22 +52,26 @@ def export(model: IntervalModel, path: str) -> None:
             'ONNX needs the export extra: pip install ".[export]" in cirlight\'s folder. '
             "A .pt2 output needs nothing more."
         )
-    metadata = _metadata(model)
+    metadata = _metadata(model, joint)
     with _quiet_exporter():
-        program = _traced(model)
+        program = _traced(model, joint)
         outputs = OUTPUTS[: len(program.graph_signature.user_outputs)]
         content = _onnx(program, outputs, metadata) if as_onnx else _pt2(program, metadata)
-    _check(model, content, as_onnx, path)
+    _check(model, joint, content, as_onnx, path)
     with replacing(path) as unfinished:
         unfinished.write_bytes(content)
+    targets = ""
+    if model.schema.other_targets:
+        together = "that hold together" if joint else "that each hold alone"
+        targets = f", for {listed(model.schema.target_names, 20)}, with intervals {together}"
     note(
         f"Wrote {path}, with its columns and category codes.\n"
         f"Input: {metadata['dtype']} rows of {listed(model.schema.names, 20)}\n"
-        f"Outputs: {', '.join(outputs)}"
+        f"Outputs: {', '.join(outputs)}{targets}"
     )
 
 
-def _check(model: IntervalModel, content: bytes, as_onnx: bool, path: str) -> None:
+def _check(model: IntervalModel, joint: bool, content: bytes, as_onnx: bool, path: str) -> None:
     """Run the very bytes that are to be written, as a server would."""
     if as_onnx and not _has_onnxruntime():
         warn(
@@ -75,7 +80,8 @@ def _check(model: IntervalModel, content: bytes, as_onnx: bool, path: str) -> No
         )
         return
     with _quiet_exporter():
-        rows = check_graph(model, partial(_open_onnx if as_onnx else _open_pt2, content), path)
+        open_graph = partial(_open_onnx if as_onnx else _open_pt2, content)
+        rows = check_graph(model, open_graph, path, joint)
     note(f"On the CPU, the graph agrees with the model on {counted(rows, 'sample row')}.")
 
 
@@ -101,7 +107,7 @@ def _open_pt2(content: bytes) -> Runner:
     return lambda features: [output.numpy() for output in graph(torch.tensor(features))]
 
 
-def _metadata(model: IntervalModel) -> Metadata:
+def _metadata(model: IntervalModel, joint: bool) -> Metadata:
     schema = model.schema
     categorical = [column for column in schema.features if column.kind == "category"]
     return Metadata(
@@ -111,14 +117,15 @@ def _metadata(model: IntervalModel) -> Metadata:
         units={column.name: column.suffix for column in schema.features if column.suffix},
         unseen_code=UNSEEN,
         dtype="float64" if schema.float64 else "float32",
-        target=schema.target.name,
+        target=schema.target_names if schema.other_targets else schema.target.name,
+        joint=joint,
         alpha=model.head.alpha,
         method=model.head.method,
     )
 
 
-def _traced(model: IntervalModel) -> ExportedProgram:
-    graph = IntervalGraph(model).eval().requires_grad_(False)
+def _traced(model: IntervalModel, joint: bool) -> ExportedProgram:
+    graph = IntervalGraph(model, joint).eval().requires_grad_(False)
     dtype = torch.float64 if model.schema.float64 else torch.float32
     example = torch.zeros(EXAMPLE_ROWS, len(model.schema.features), dtype=dtype)
     any_length = {"features": {0: torch.export.Dim("rows")}}

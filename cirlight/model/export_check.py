@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cirlight.common.batch import by_target
 from cirlight.errors import InputError
 from cirlight.model.interval_model import IntervalModel
-from cirlight.model.prediction import IntervalRequest
 from cirlight.model.sample_rows import Sample, sample_rows
+from cirlight.model.target import TargetRange
 
 # From (n, columns) raw features to the graph's outputs.
 Runner = Callable[[np.ndarray], Sequence[np.ndarray]]
@@ -43,10 +44,12 @@ class _Comparison(NamedTuple):
         return ~(close | both_missing | (self.found == self.expected)).all(1)
 
 
-def check_graph(model: IntervalModel, open_graph: Callable[[], Runner], path: str) -> int:
+def check_graph(
+    model: IntervalModel, open_graph: Callable[[], Runner], path: str, joint: bool = False
+) -> int:
     """Refuse a graph that differs from the model. Returns the number of rows that it was run on."""
     sample = sample_rows(model.description)
-    fault = next(_faults(model, open_graph, sample), None)
+    fault = next(_faults(model, open_graph, sample, joint), None)
     if fault is not None:
         raise InputError(
             f"The exported graph {fault}, so {path} was not written. Upgrade torch and the "
@@ -56,7 +59,7 @@ def check_graph(model: IntervalModel, open_graph: Callable[[], Runner], path: st
 
 
 def _faults(
-    model: IntervalModel, open_graph: Callable[[], Runner], sample: Sample
+    model: IntervalModel, open_graph: Callable[[], Runner], sample: Sample, joint: bool
 ) -> Iterator[str]:
     features = sample.features
     try:
@@ -68,22 +71,31 @@ def _faults(
         return
 
     x = torch.from_numpy(sample.as_read)
-    expected = _outputs(model, x)
-    scale = _scale(model.edges(x))
+    expected = _outputs(model, x, joint)
+    targets = model.description.targets
+    scales = [_scale(edges) for edges in by_target(model.edges(x), ndim=2)]
     for (name, values), found, alone in zip(expected.items(), outputs, of_one_row, strict=True):
         shapes_agree = found.shape == values.shape and alone.shape == values[:1].shape
         if not shapes_agree or found.dtype != values.dtype:
             yield f"gives {name} of another shape or precision than the model"
             return
-        rows = values.reshape(len(x), -1)
-        tolerance = ROUNDING * scale[:, None] + FLOAT_STEPS * np.spacing(np.abs(rows))
-        comparison = _Comparison(name, rows, found.reshape(rows.shape), tolerance)
-        yield from _differences(model, comparison, sample)
+        shape = (len(x), len(targets), -1)
+        for position, target in enumerate(targets):
+            rows = values.reshape(shape)[:, position]
+            tolerance = ROUNDING * scales[position][:, None] + _last_digits(rows, target)
+            comparison = _Comparison(name, rows, found.reshape(shape)[:, position], tolerance)
+            yield from _differences(target, comparison, sample)
 
 
-def _outputs(model: IntervalModel, x: Tensor) -> dict[str, np.ndarray]:
+def _last_digits(values: np.ndarray, target: TargetRange) -> np.ndarray:
+    """A target that is computed in float32 comes out in float64 beside one that needs that."""
+    dtype = np.float64 if target.float64 else np.float32
+    return FLOAT_STEPS * np.spacing(np.abs(values).astype(dtype))
+
+
+def _outputs(model: IntervalModel, x: Tensor, joint: bool) -> dict[str, np.ndarray]:
     """By the path that `predict` takes, in the order of the graph's outputs."""
-    requests = [IntervalRequest(model.head.alpha)]
+    requests = [model.request(model.head.alpha, joint=joint)]
     prediction = model.predict(x, requests)
     outputs = {"bounds": prediction.bounds[0], "medians": prediction.median}
     if model.head.method == "cir_set":
@@ -97,8 +109,7 @@ def _scale(edges: Tensor) -> np.ndarray:
     return (distances + distances.median()).numpy()
 
 
-def _differences(model: IntervalModel, output: _Comparison, sample: Sample) -> Iterator[str]:
-    target = model.description.target
+def _differences(target: TargetRange, output: _Comparison, sample: Sample) -> Iterator[str]:
     differs = output.differs
     can_tip = output.name != "medians" or target.whole
     allowed = max(TIPPED_ROWS, math.floor(TIPPED_SHARE * len(differs))) if can_tip else 0

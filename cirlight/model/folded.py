@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from cirlight.common.batch import Batch
+from cirlight.common.batch import Batch, by_target, join_targets
 from cirlight.conformal.head import ConformalHead
 from cirlight.conformal.votes import median_bounds, median_values
 from cirlight.data.labelled import Rows
@@ -62,12 +62,19 @@ class FoldedModel(IntervalModel):
             fold.head.rate = head.rate
             fold.configure(head.alpha, head.method, None)
 
+    def of_target(self, position: int) -> IntervalModel:
+        view = FoldedModel(self.recipe, self.targets[position].own, count=0)
+        view.folds.extend(fold.of_target(position) for fold in self.learners)
+        return self._narrowed(view, position)
+
     # Predicting
 
     def forward(self, x: Tensor, dropout: float | None = 0) -> Tensor:
         first, *others = (fold(x, dropout) for fold in self.learners)
         # One sum after the other rounds all columns alike, so the edges stay in order.
-        return self.description.target.shape(sum(others, first) / len(self.folds))
+        means = by_target(sum(others, first) / len(self.folds), ndim=2)
+        pairs = zip(self.description.targets, means, strict=True)
+        return join_targets([target.shape(edges) for target, edges in pairs])
 
     def predict(
         self,

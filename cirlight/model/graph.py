@@ -7,18 +7,21 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from cirlight.common.batch import NO_GROUP, NO_INFO, RowInfo
+from cirlight.common.batch import NO_GROUP, NO_INFO, RowInfo, by_target, join_targets
 from cirlight.conformal.families.tails import median
+from cirlight.conformal.head import ConformalHead
 from cirlight.conformal.scores import Threshold
 from cirlight.conformal.votes import median_bounds, median_values
 from cirlight.errors import InputError
 from cirlight.model.interval_model import IntervalModel
+from cirlight.model.prediction import IntervalRequest
+from cirlight.model.target_heads import TargetHeads
 
 
 class IntervalGraph(nn.Module):
     """From (n, columns) raw features to (n, 2) bounds and (n,) medians.
 
-    With `cir_set`, the (n, pieces, 2) sets come third.
+    With `cir_set`, the (n, pieces, 2) sets come third. Several targets are axis 1.
 
     Attributes:
         voters: The graph of the model, or of each of its folds.
@@ -27,9 +30,10 @@ class IntervalGraph(nn.Module):
 
     measured: Tensor
 
-    def __init__(self, model: IntervalModel) -> None:
+    def __init__(self, model: IntervalModel, joint: bool = False) -> None:
         super().__init__()
-        self.voters = nn.ModuleList(_VoterGraph(voter) for voter in model.voters)
+        request = model.request(model.head.alpha, joint=joint)
+        self.voters = nn.ModuleList(_VoterGraph(voter, request) for voter in model.voters)
         self._missing_numbers = model.schema.missing_numbers
         measured = [column.kind in ("number", "boolean") for column in model.schema.features]
         self.register_buffer("measured", torch.tensor(measured))
@@ -46,7 +50,22 @@ class IntervalGraph(nn.Module):
 
 
 class _VoterGraph(nn.Module):
-    """The same outputs, for one head.
+    """The same outputs, for one network."""
+
+    def __init__(self, model: IntervalModel, request: IntervalRequest) -> None:
+        super().__init__()
+        self.model = model
+        self.targets = nn.ModuleList(_TargetGraph(model, own, request) for own in model.targets)
+
+    def forward(self, features: Tensor) -> tuple[Tensor, ...]:
+        edges = by_target(self.model(features), ndim=2)
+        groups = self.model.schema.batch(features).info.group
+        outputs = [graph(own, groups) for graph, own in zip(self.targets, edges, strict=True)]
+        return tuple(join_targets(parts) for parts in zip(*outputs, strict=True))
+
+
+class _TargetGraph(nn.Module):
+    """From one target's edges to its outputs.
 
     Attributes:
         steps, sizes: The thresholds: that of rows in no known group, and then each group's.
@@ -55,25 +74,22 @@ class _VoterGraph(nn.Module):
     steps: Tensor
     sizes: Tensor
 
-    def __init__(self, model: IntervalModel) -> None:
+    def __init__(self, model: IntervalModel, target: TargetHeads, request: IntervalRequest) -> None:
         super().__init__()
-        self.model = model
-        scores = model.head.calibration.scores
-        threshold = _finite_threshold(model)
+        self._target = target
+        self.head = target.head_for(request)
+        threshold = _finite_threshold(model, self.head)
         self._step_range = threshold.step_range
-        steps = torch.as_tensor(threshold.step).reshape(-1)
-        sizes = torch.as_tensor(threshold.size, dtype=scores.sizes.dtype).reshape(-1)
-        self.register_buffer("steps", steps)
-        self.register_buffer("sizes", sizes)
+        dtype = self.head.calibration.scores.sizes.dtype
+        self.register_buffer("steps", torch.as_tensor(threshold.step).reshape(-1))
+        self.register_buffer("sizes", torch.as_tensor(threshold.size, dtype=dtype).reshape(-1))
 
-    def forward(self, features: Tensor) -> tuple[Tensor, ...]:
-        model = self.model
-        edges = model(features)
-        threshold = self._threshold(model.schema.batch(features).info.group)
-        outputs = [model.bounds(model.head, edges, threshold, sets=False), median(edges)]
-        if model.head.method == "cir_set":
-            outputs.append(model.bounds(model.head, edges, threshold, sets=True))
-        return tuple(outputs)
+    def forward(self, edges: Tensor, groups: Tensor | None) -> list[Tensor]:
+        threshold = self._threshold(groups)
+        outputs = [self._target.bounds(self.head, edges, threshold, sets=False), median(edges)]
+        if self.head.method == "cir_set":
+            outputs.append(self._target.bounds(self.head, edges, threshold, sets=True))
+        return outputs
 
     def _threshold(self, groups: Tensor | None) -> Threshold:
         if groups is None:
@@ -83,8 +99,7 @@ class _VoterGraph(nn.Module):
         return Threshold(self.steps[places], self.sizes[places], self._step_range)
 
 
-def _finite_threshold(model: IntervalModel) -> Threshold:
-    head = model.head
+def _finite_threshold(model: IntervalModel, head: ConformalHead) -> Threshold:
     info = NO_INFO
     if model.schema.group is not None:
         known = [label for label in model.schema.group_labels if label != NO_GROUP]

@@ -13,13 +13,13 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from cirlight.common import shell
-from cirlight.common.batch import Batch, RowInfo
+from cirlight.common.batch import Batch, RowInfo, by_target, join_targets
+from cirlight.common.stats import centre_and_scale
 from cirlight.common.tensors import from_tensor, moved, substate, to_tensor
 from cirlight.conformal import far_targets
-from cirlight.conformal.families.tails import median
+from cirlight.conformal.families.tails import quantile_spread
 from cirlight.conformal.head import ConformalHead
 from cirlight.conformal.inputs import each_row
-from cirlight.conformal.scores import Threshold
 from cirlight.data.fingerprint import Fingerprint
 from cirlight.data.labelled import Rows
 from cirlight.data.reader import Reader, read_features
@@ -32,9 +32,15 @@ from cirlight.model.description import Description
 from cirlight.model.precision import full_precision
 from cirlight.model.prediction import IntervalRequest, Map, PredictedBlock, Prediction, Query
 from cirlight.model.ranges import Ranges
-from cirlight.model.target import TargetRange
+from cirlight.model.target import TargetRange, check_within
+from cirlight.model.target_heads import (
+    MoreHeads,
+    TargetHeads,
+    calibrate_targets,
+    several_targets_refusal,
+)
 from cirlight.model.updates import MovingThresholds, SeenTables, TimedRows
-from cirlight.nn.protocol import ColumnKinds, Network, Recipe
+from cirlight.nn.protocol import ColumnKinds, Network, OneTarget, Recipe
 
 # Rows per forward pass. Fixed, so that results do not depend on the hardware.
 BLOCK_ROWS = 4096
@@ -48,14 +54,16 @@ LARGEST_TARGET = 1e30
 
 
 class IntervalModel(FittedModel):
-    """A schema, a network, the target's range and a conformal head.
+    """A schema, a network, and for each target its range and a conformal head.
 
-    `x` is always an (n, columns) matrix of raw features, and edges are (n, T + 1).
+    `x` is always an (n, columns) matrix of raw features, and edges are (n, T + 1). With several
+    targets, they are axis 1 of the edges, of `y` and of all that is predicted.
 
     Attributes:
         recipe: How the network is built and trained.
-        head: Turns edges into intervals.
+        head: Turns the first target's edges into intervals. Its settings are those of all heads.
         baseline: A second head, which gives CQR's intervals from the same edges for the report.
+        more_heads: Those that several targets need.
         seen: The tables that `update` has taken in.
         findings: What the end of the fit found: the held-out figures, and which columns matter.
         source: What messages call the model's checkpoint.
@@ -69,6 +77,7 @@ class IntervalModel(FittedModel):
         self.head = head
         self.baseline = ConformalHead(method="cqr")
         self.baseline.configure(head.alpha, "cqr", 1.0, head.confidence)
+        self.more_heads = MoreHeads()
         self.seen = SeenTables()
         self.findings: dict[str, Any] = {}
         self.source = "FILE"
@@ -107,6 +116,43 @@ class IntervalModel(FittedModel):
             self.head.calibration.check_confidence(confidence)
         self.head.configure(alpha, method, self.head.rate, confidence)
         self.baseline.configure(alpha, "cqr", 1.0, confidence)
+        if self.built:
+            self._share_settings()
+
+    # The targets
+
+    @property
+    def targets(self) -> list[TargetHeads]:
+        more = self.more_heads
+        own = [self.head, *more.own]
+        baselines = [self.baseline, *more.baselines]
+        return list(map(TargetHeads, self.description.targets, own, baselines, more.joint or own))
+
+    def by_target(self) -> list["IntervalModel"]:
+        if not self.schema.other_targets:
+            return [self]
+        return [self.of_target(position) for position in range(len(self.targets))]
+
+    def of_target(self, position: int) -> "IntervalModel":
+        """A model of one of several targets, which shares this one's weights and heads."""
+        view = IntervalModel(self.recipe, self.targets[position].own)
+        view.network = OneTarget(self.network, position)
+        return self._narrowed(view, position)
+
+    def _narrowed(self, view: "IntervalModel", position: int) -> "IntervalModel":
+        view.baseline = self.targets[position].baseline
+        view.findings = self.findings.get("targets", {}).get(self.schema.target_names[position], {})
+        IntervalModel._describe(view, self.description.of_target(position))
+        return view
+
+    def _share_settings(self) -> None:
+        head = self.head
+        if head.method == "cir_set" and self.schema.other_targets:
+            raise several_targets_refusal("cir_set")
+        for target in self.targets:
+            for other in (target.own, target.joint):
+                other.configure(head.alpha, head.method, head.rate, head.confidence)
+            target.baseline.configure(head.alpha, "cqr", 1.0, head.confidence)
 
     # From features to edges
 
@@ -125,13 +171,8 @@ class IntervalModel(FittedModel):
 
     def absolute(self, network_edges: Tensor, info: RowInfo) -> Tensor:
         """From the network's (n, targets, T + 1) edges to those that the head sees."""
-        target = self.description.target
-        edges = network_edges[:, 0]
-        if info.offset is not None and info.scale is not None:
-            edges = edges.to(info.offset.device).double()
-            edges = torch.addcmul(info.offset[:, None], edges, info.scale[:, None])
-            edges = edges if target.float64 else edges.float()
-        return target.shape(edges, info.floor)
+        pairs = zip(self.description.targets, network_edges.unbind(1), strict=True)
+        return join_targets([_absolute(target, edges, info) for target, edges in pairs])
 
     def edges(self, x: Tensor) -> Tensor:
         """The edges that scores and intervals are made from, for any number of rows."""
@@ -149,15 +190,6 @@ class IntervalModel(FittedModel):
 
     # From edges to intervals
 
-    def head_for(self, request: IntervalRequest) -> ConformalHead:
-        return self.baseline if request.baseline else self.head.of_side(request.side)
-
-    def bounds(
-        self, head: ConformalHead, edges: Tensor, threshold: Threshold | None, sets: bool
-    ) -> Tensor:
-        """The (n, 2) bounds or (n, pieces, 2) sets at a threshold; None is an infinite one."""
-        return self.description.target.finish(head.calibration.apply(edges, threshold, sets))
-
     def predict(
         self,
         x: Tensor,
@@ -168,24 +200,16 @@ class IntervalModel(FittedModel):
         """What a `Query` with these fields asks for. It warns of nothing."""
         self.check_calibrated()
         info = self.schema.batch(x).info
-        heads = [self.head_for(request) for request in requests]
-        thresholds = [
-            head.calibration.threshold(request.alpha, head.confidence, info)
-            for head, request in zip(heads, requests, strict=True)
+        values = [each_row(value, "above", len(x)) for value in above]
+        predictors = [
+            target.predictor(requests, sets, values, info, self.head.confidence)
+            for target in self.targets
         ]
-        levels = [each_row(level, "above", len(x)) for level in above]
 
         def predict_block(rows: slice) -> Prediction:
-            edges = self._block_edges(x[rows])
-            bounds = []
-            for head, threshold in zip(heads, thresholds, strict=True):
-                of_block = None if threshold is None else threshold.of(rows, edges)
-                bounds.append(self.bounds(head, edges, of_block, sets))
-            probabilities = [
-                self.head.calibration.probability(edges, level[rows], info.select(rows))
-                for level in levels
-            ]
-            return Prediction(median(edges), bounds, probabilities)
+            edges = by_target(self._block_edges(x[rows]), ndim=2)
+            parts = [predict(own, rows) for predict, own in zip(predictors, edges, strict=True)]
+            return Prediction.joined(parts, join_targets)
 
         return Prediction.joined([predict_block(rows) for rows in _blocks(len(x))])
 
@@ -224,8 +248,10 @@ class IntervalModel(FittedModel):
 
     def checks(self) -> RowChecks:
         self.check_calibrated()
-        heads = [voter.head for voter in self.voters]
-        return RowChecks(self.schema, heads, self.description.ranges)
+        targets = [target for voter in self.voters for target in voter.targets]
+        heads = [target.own for target in targets]
+        joint_heads = [target.joint for target in targets]
+        return RowChecks(self.schema, heads, self.description.ranges, joint_heads)
 
     def check_calibrated(self) -> None:
         if self.description and not self.calibrated:
@@ -244,9 +270,11 @@ class IntervalModel(FittedModel):
         self.check_calibrated()
         for request in requests:
             for voter in self.voters:
-                voter.head_for(request)
+                voter.targets[0].head_for(request)
 
     def check_probabilities(self) -> None:
+        if self.schema.other_targets:
+            raise several_targets_refusal("The chance of exceeding a value")
         # They come from the sides' scores, which an old head lacks.
         self.check_requests([IntervalRequest(self.head.alpha, "upper")])
 
@@ -256,12 +284,16 @@ class IntervalModel(FittedModel):
     # Training
 
     def build(
-        self, schema: Schema, target: TargetRange, training: Rows, table: Fingerprint | None
+        self, schema: Schema, targets: list[TargetRange], training: Rows, table: Fingerprint | None
     ) -> None:
         """Make an untrained network, with its encodings fitted on the training rows of `table`."""
         self._build_network(schema, training)
         fingerprints = () if table is None else (table,)
-        self._describe(Description(schema, target, fingerprints, _ranges(schema, training, table)))
+        ranges = _ranges(schema, training, table)
+        first, *others = targets
+        scales = tuple(centre_and_scale(y)[1] for y in by_target(training.y)) if others else ()
+        self._describe(Description(schema, first, fingerprints, ranges, tuple(others), scales))
+        self._share_settings()
 
     def _build_network(self, schema: Schema, training: Rows) -> None:
         batch = schema.batch(*training)
@@ -291,37 +323,56 @@ class IntervalModel(FittedModel):
 
     def forget_calibration(self) -> None:
         """Drop all that belongs to the present weights."""
-        self.head.reset()
-        self.baseline.reset()
+        self.reset_heads()
         self.seen = SeenTables()
         self.findings = {}
+
+    def reset_heads(self) -> None:
+        more = self.more_heads
+        for head in (self.head, self.baseline, *more.own, *more.baselines, *more.joint):
+            head.reset()
 
     def tune(self, validation: Rows) -> None:
         """Let the recipe make its choices on validation rows, once training is over."""
         x, y = _resampled_by_weight(validation, self.schema.batch(validation.x).info.weight)
-        targets = self.relative(self.schema.batch(x, y)).y
-        on_device = self.schema.batch(moved(x, self.network.device))
+        device = self.network.device
+        by_position = [Rows(x, y).of_target(position) for position in range(len(self.targets))]
         head = ConformalHead()
 
-        def missed(network_edges: Tensor) -> Tensor:
-            edges = self.absolute(network_edges, on_device.info).cpu()
-            lower, upper = head.calibrate_rows(edges, y).interval(edges).T
-            return (y < lower) | (y > upper)
+        def missed(position: int, network_edges: Tensor) -> Tensor:
+            own = by_position[position]
+            info = self.schema.batch(moved(own.x, device)).info
+            edges = _absolute(self.description.targets[position], network_edges, info).cpu()
+            lower, upper = head.calibrate_rows(edges, own.y).interval(edges).T
+            return (own.y < lower) | (own.y > upper)
 
-        with full_precision(self.network.device):
-            self.recipe.tune(self.network, Batch(on_device.features, targets), missed)
+        targets = self.relative(self.schema.batch(x, y)).y
+        with full_precision(device):
+            self.recipe.tune(self.network, Batch(moved(x, device), targets), missed)
+        if self.schema.other_targets:
+            self._describe(replace(self.description, scales=self._usual_spreads(x)))
+
+    def _usual_spreads(self, x: Tensor) -> tuple[float, ...]:
+        """For each of several targets, the median distance between its inner quantiles."""
+        edges = self.edges(x).cpu().double()
+        spreads = quantile_spread(edges.flatten(0, 1)).view(len(x), -1).median(0).values.tolist()
+        return tuple(new or old for new, old in zip(spreads, self.description.scales, strict=True))
 
     def calibrate(self, rows: Rows) -> None:
-        """Calibrate both heads on rows that the network has not seen."""
-        self.description.target.check(rows.y)
-        edges = self.edges(rows.x)
-        for head in (self.head, self.baseline):
-            head.calibrate_rows(edges, rows.y, self.schema.batch(rows.x).info)
+        """Calibrate all heads on rows that the network has not seen."""
+        check_within(self.description.targets, rows.y)
+        self.calibrate_edges(self.edges(rows.x), rows.y, self.schema.batch(rows.x).info)
+
+    def calibrate_edges(self, edges: Tensor, y: Tensor, info: RowInfo) -> None:
+        self._share_settings()
+        calibrate_targets(self.targets, self.description, edges, y, info)
 
     # Updates
 
     def update(self, reader: Reader) -> None:
         """The rows are taken in one by one, in the table's order."""
+        if self.schema.other_targets:
+            raise several_targets_refusal("update")
         self.require_calibration().head.check_can_move()
         name = reader.table.name
         x, y = updates.read_with_targets(reader)
@@ -354,7 +405,8 @@ class IntervalModel(FittedModel):
         """
         own = [IntervalRequest(self.head.alpha, side) for side in (None, *self.head.sides)]
         baseline = IntervalRequest(self.baseline.alpha, baseline=True)
-        thresholds = MovingThresholds([*own, baseline], self.head_for, delay, every_alpha=True)
+        [target] = self.targets
+        thresholds = MovingThresholds([*own, baseline], target.head_for, delay, every_alpha=True)
         distances = []
         for block in blocks:
             edges = self.advance(thresholds, block)
@@ -418,10 +470,13 @@ class IntervalModel(FittedModel):
 
     def _describe(self, description: Description) -> None:
         self._description = description
-        for head in (self.head, self.baseline):
-            head.never_negative = description.target.never_negative
-            head.rounding = description.target.rounding
-            head.follows_targets = description.schema.time is not None
+        if len(self.more_heads.own) != len(description.other_targets):
+            self.more_heads = MoreHeads(len(description.targets))
+        for target in self.targets:
+            for head in (target.own, target.baseline, target.joint):
+                head.never_negative = target.range.never_negative
+                head.rounding = target.range.rounding
+                head.follows_targets = description.schema.time is not None
         self.head.prior_rows = description.schema.prior_rows
 
 
@@ -431,6 +486,15 @@ class _Part(NamedTuple):
 
 
 _NO_COLUMNS = pl.DataFrame()
+
+
+def _absolute(target: TargetRange, edges: Tensor, info: RowInfo) -> Tensor:
+    """From the network's (n, T + 1) edges of one target."""
+    if info.offset is not None and info.scale is not None:
+        edges = edges.to(info.offset.device).double()
+        edges = torch.addcmul(info.offset[:, None], edges, info.scale[:, None])
+        edges = edges if target.float64 else edges.float()
+    return target.shape(edges, info.floor)
 
 
 def _parts(reader: Reader, keep: Sequence[str]) -> Iterator[_Part]:

@@ -12,6 +12,7 @@ from cirlight.model.quantile_levels import quantiles_from, sides_for
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Join = Callable[[list[Tensor]], Tensor]
 
 
 class Map(Protocol):
@@ -28,11 +29,13 @@ class IntervalRequest(NamedTuple):
     Attributes:
         side: "upper" or "lower", for that bound alone.
         baseline: Whether they are CQR's, which the report compares with.
+        joint: Whether a row is missed if any one of its several targets is.
     """
 
     alpha: float
     side: str | None = None
     baseline: bool = False
+    joint: bool = False
 
 
 class Query(NamedTuple):
@@ -60,8 +63,13 @@ class Query(NamedTuple):
 
     @property
     def alphas(self) -> list[float]:
-        """All that the calibration rows must support, each once."""
-        return list(dict.fromkeys(request.alpha for request in self.all_requests))
+        """All that each target's calibration rows must support, each once."""
+        return list(dict.fromkeys(each.alpha for each in self.all_requests if not each.joint))
+
+    @property
+    def joint_alphas(self) -> list[float]:
+        """The same for the rows that have all of several targets."""
+        return list(dict.fromkeys(each.alpha for each in self.requests if each.joint))
 
     def answer(self, prediction: "Prediction") -> "Prediction":
         """From a prediction with the bounds of `all_requests`."""
@@ -86,15 +94,15 @@ class Prediction(NamedTuple):
     quantiles: Sequence[Tensor] = ()
 
     @classmethod
-    def joined(cls, blocks: Sequence["Prediction"]) -> "Prediction":
-        """The rows of these predictions, one after the other."""
+    def joined(cls, blocks: Sequence["Prediction"], join: Join = torch.cat) -> "Prediction":
+        """Their rows one after the other; or with `join_targets`, their targets side by side."""
         if len(blocks) == 1:
             return blocks[0]
         return cls(
-            torch.cat([block.median for block in blocks]),
-            _join_each([block.bounds for block in blocks]),
-            _join_each([block.probabilities for block in blocks]),
-            _join_each([block.quantiles for block in blocks]),
+            join([block.median for block in blocks]),
+            _join_each([block.bounds for block in blocks], join),
+            _join_each([block.probabilities for block in blocks], join),
+            _join_each([block.quantiles for block in blocks], join),
         )
 
     def by_target(self) -> list["Prediction"]:
@@ -122,5 +130,5 @@ class PredictedBlock(NamedTuple):
     prediction: Prediction
 
 
-def _join_each(lists: Sequence[Sequence[Tensor]]) -> list[Tensor]:
-    return [torch.cat(parts) for parts in zip(*lists, strict=True)]
+def _join_each(lists: Sequence[Sequence[Tensor]], join: Join) -> list[Tensor]:
+    return [join(list(parts)) for parts in zip(*lists, strict=True)]

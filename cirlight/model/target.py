@@ -1,12 +1,14 @@
 """The values that a target can take: its limits, and whether it is whole."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cirlight.common.batch import by_target
 from cirlight.common.stats import inlier_range, needs_float64
 from cirlight.common.tensors import device_for
 from cirlight.conformal.rounding import EdgeRounding
@@ -43,6 +45,7 @@ class TargetRange:
 
     def fitted(self, y: Tensor, whole_numbers: bool) -> "TargetRange":
         """With what these training targets show. Without `whole_numbers`, nothing is rounded."""
+        y = y[~y.isnan()]
         self.check(y)
         return TargetRange(
             self.lower,
@@ -105,9 +108,38 @@ class TargetRange:
         return low, high
 
 
+# A declared limit: one for all targets, or a list with one for each.
+Limit = float | list[float | None] | None
+
+
+def declared_ranges(lower: Limit, upper: Limit, count: int | None = None) -> list[TargetRange]:
+    """That of each of `count` targets; by default, of as many as the limits are for.
+
+    >>> [(own.lower, own.upper) for own in declared_ranges(0, [None, 7])]
+    [(0, None), (0, 7)]
+    """
+    limits = {"lower_bound": lower, "upper_bound": upper}
+    lengths = [len(limit) for limit in limits.values() if isinstance(limit, list)]
+    count = count or max([1, *lengths])
+    for name, limit in limits.items():
+        if isinstance(limit, list) and len(limit) != count:
+            raise InputError(
+                f"{name} has {counted(len(limit), 'value')} for {counted(count, 'target')}. Give "
+                "one number for all, or a list with a number or null for each."
+            )
+    each = [limit if isinstance(limit, list) else [limit] * count for limit in limits.values()]
+    return [TargetRange(low, high) for low, high in zip(*each, strict=True)]
+
+
+def check_within(ranges: Sequence[TargetRange], y: Tensor) -> None:
+    """Refuse (n,) or (n, targets) values beyond their targets' declared limits."""
+    for target, own in zip(ranges, by_target(y), strict=True):
+        target.check(own)
+
+
 def note_outliers(y: Tensor) -> None:
-    """Point out training targets that lie extremely far from the rest."""
-    y = y.reshape(-1)
+    """Point out the (n,) training values of a target that lie extremely far from the rest."""
+    y = y[~y.isnan()]
     low, high = inlier_range(y)
     outliers = y[(y < low) | (y > high)]
     if len(outliers) == 0:

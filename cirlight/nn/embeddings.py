@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from cirlight.common.batch import by_target
 from cirlight.common.tensors import Constants
 
 EMBEDDING_SIZE = 8
@@ -40,9 +41,9 @@ class CategorySlots(Constants):
     def fit(
         cls, x: Tensor, y: Tensor, categories: Mapping[int, int], informative: Container[int] = ()
     ) -> Self:
-        """From raw training features, their (n,) targets, and each column's count of codes.
+        """From raw training features, their targets, and each column's count of codes.
 
-        The `informative` columns are known to explain the target. The others are tested.
+        The `informative` columns are known to explain a target. The others are tested.
         """
         starts: list[int] = []
         slots: list[int] = []
@@ -50,7 +51,9 @@ class CategorySlots(Constants):
         for column, code_count in categories.items():
             positions = _positions(x[:, column], torch.tensor(code_count))
             rows = positions.bincount(minlength=code_count + 2)
-            explains = column in informative or _explains(positions, y)
+            explains = column in informative or any(
+                _explains(positions, own) for own in by_target(y)
+            )
             embedded = rows >= (ROWS_IN_INFORMATIVE_COLUMN if explains else ROWS_IN_ANY_COLUMN)
             starts.append(len(slots))
             slots += torch.where(embedded, shared_slot + embedded.cumsum(0), shared_slot).tolist()
@@ -104,6 +107,9 @@ def _explains(positions: Tensor, y: Tensor) -> bool:
     Thousands of small categories are either what predicts the target or a way to memorise it.
     An analysis of variance on the target's ranks tells which.
     """
+    known = ~y.isnan()
+    positions = positions[known]
+    y = y[known]
     rows = positions.bincount()
     ranks = y.argsort(stable=True).argsort().double()
     ranks = (ranks - ranks.mean()) / ranks.std()

@@ -193,7 +193,7 @@ class FeatureEncoder(nn.Module):
 
     @classmethod
     def fit(cls, x: Tensor, y: Tensor, kinds: ColumnKinds) -> Self:
-        """From raw training features and their (n,) targets."""
+        """From raw training features and their (n,) or (n, targets) targets."""
         fit_by_column = fit_columns(x, kinds)
         fits = list(fit_by_column.values())
         numbers = NumericColumns.from_fits(fit_by_column, kinds.dates, x.dtype)

@@ -1,34 +1,27 @@
 """The default network: three unlike dropout MLPs, trained as one and then blended."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
-from cirlight.common.batch import Batch
+from cirlight.common.batch import Batch, by_target, join_targets
 from cirlight.common.tensors import substate
 from cirlight.nn.embeddings import EMBEDDING_SIZE, CategoryEmbedding
 from cirlight.nn.encoders import SAMPLE_ROWS, FeatureEncoder
-from cirlight.nn.knots import (
-    LOG_SCALE_OUTPUT,
-    OUTPUTS,
-    EdgeInterpolation,
-    KnotLayer,
-    MemberBlend,
-    knot_levels,
-)
+from cirlight.nn.knots import LOG_SCALE_OUTPUT, OUTPUTS, knot_levels
 from cirlight.nn.layers import InputGain
 from cirlight.nn.members import LONG_TAIL_MEMBER, MEMBERS, per_member
 from cirlight.nn.mlp import EnsembleMLP, Shrinkage
 from cirlight.nn.normal_scores import every_nth
-from cirlight.nn.penalised import HeldOutLines, share_of_rows_needed
+from cirlight.nn.penalised import share_of_rows_needed
 from cirlight.nn.protocol import ColumnKinds, Network
-from cirlight.nn.quantiles import pinball_loss
-from cirlight.nn.repeated_values import telling_grid
-from cirlight.nn.transforms import AsinhTransform, LinearTrend, TargetScale, fit_target
+from cirlight.nn.readout import Outputs, Readout
+from cirlight.nn.repeated_values import ValueGrid, telling_grid
+from cirlight.nn.transforms import fit_target
 
 # The knots start this many times as wide as the targets, so that a short fit errs wide.
 STARTING_WIDTH = 2
@@ -39,21 +32,19 @@ LEAST_PIECES = 4
 # A wide table's line also takes the categories, if they have no more slots than this.
 MOST_LINE_SLOTS = 1000
 
+# What a loss is taken of: a target's outputs, or its edges.
+Predicted = TypeVar("Predicted", Outputs, Tensor)
+
 
 class Ensemble(Network):
-    """From raw features to edges in the target's units, through these parts in turn.
+    """From raw features to edges in the targets' units, through these parts in turn.
 
     Attributes:
         encoder: From raw features to the (n, inputs) that the members share.
         embedding: Each member's inputs for the categories; None if there are none.
-        mlp: Each member's three-layer dropout MLP, with (members, OUTPUTS, n) outputs.
-        knot_layer: From those to (members, KNOTS, n) quantiles, each member's on its scale.
-        trend, transform: Between the members' scales and the scaled target.
-        blend: The (n, KNOTS) weighted mean of the members.
-        interpolation: From knots to (n, bins + 1) edges.
-        target_scale: Between the scaled target and its units.
+        mlp: Each member's three-layer dropout MLP, with OUTPUTS outputs for each target.
+        readouts: For each target, from its outputs to its edges.
         shrinkage: In training only: the members' weight decay and lasso.
-        held_out_lines: In training only, for a wide table: the lines in place of `trend`'s.
 
     Examples:
         >>> x, y = torch.randn(200, 2), torch.randn(200)
@@ -69,53 +60,37 @@ class Ensemble(Network):
         encoder: FeatureEncoder,
         embedding: CategoryEmbedding | None,
         mlp: EnsembleMLP,
-        knot_layer: KnotLayer,
-        trend: LinearTrend,
-        transform: AsinhTransform,
-        blend: MemberBlend,
-        interpolation: EdgeInterpolation,
-        target_scale: TargetScale,
+        readouts: Iterable[Readout],
         shrinkage: Shrinkage,
-        held_out_lines: HeldOutLines | None,
     ) -> None:
         super().__init__()
         self.encoder = encoder
         self.embedding = embedding
         self.mlp = mlp
-        self.knot_layer = knot_layer
-        self.trend = trend
-        self.transform = transform
-        self.blend = blend
-        self.interpolation = interpolation
-        self.target_scale = target_scale
+        self.readouts = cast(Sequence[Readout], nn.ModuleList(readouts))
         self.shrinkage = shrinkage
-        self.held_out_lines = held_out_lines
 
     @classmethod
     def untrained(
         cls, x: Tensor, y: Tensor, kinds: ColumnKinds, hidden_size: int | None, bins: int
     ) -> Self:
-        """Random weights, and constants fitted on raw training features and their (n,) targets."""
+        """Random weights, and constants fitted on raw training features and their targets.
+
+        `y` is (n,), or (n, targets) with NaN where a row lacks one.
+        """
         encoder = FeatureEncoder.fit(x, y, kinds)
-        levels = knot_levels(bins)
         share = share_of_rows_needed(len(y), columns=len(encoder.numbers.columns))
         is_wide = share < 1
-        sample = every_nth(x, SAMPLE_ROWS)
-        sample_y = every_nth(y, SAMPLE_ROWS)
-        encoded = encoder(sample)
-        values = encoder.line_inputs(encoded, _line_input_count(encoder, is_wide))
-        target = fit_target(values, encoder.inlier_rows(sample), sample_y, levels, is_wide)
-        if kinds.values_recur and not is_wide:
-            z = target.transform(target.scale(sample_y), target.trend(values))
-            compressed = z[LONG_TAIL_MEMBER, 0]
-            grid = telling_grid(sample, kinds, encoded.inputs, encoded.slots, compressed)
-            if grid is not None:
-                encoder.embed_values(grid, x, y, kinds)
+        started = [_start(encoder, x, own, kinds, bins, is_wide) for own in by_target(y)]
+        grid = next((target.grid for target in started if target.grid is not None), None)
+        if grid is not None:
+            encoder.embed_values(grid, x, y, kinds)
 
         hidden_size = hidden_size or default_hidden_size(len(y))
-        mlp = EnsembleMLP.random(_input_gain(encoder, numeric_gain=share), hidden_size, OUTPUTS)
+        gain = _input_gain(encoder, numeric_gain=share)
+        mlp = EnsembleMLP.random(gain, hidden_size, outputs=len(started) * OUTPUTS)
         with torch.no_grad():
-            mlp.third.bias[:, LOG_SCALE_OUTPUT] = math.log(STARTING_WIDTH)
+            mlp.third.bias[:, LOG_SCALE_OUTPUT::OUTPUTS] = math.log(STARTING_WIDTH)
 
         embedding = None
         if len(encoder.categories.columns):
@@ -126,14 +101,8 @@ class Ensemble(Network):
             encoder=encoder,
             embedding=embedding,
             mlp=mlp,
-            knot_layer=KnotLayer.starting_at(levels, target.gaps),
-            trend=target.trend,
-            transform=target.transform,
-            blend=MemberBlend.equal(len(MEMBERS)),
-            interpolation=EdgeInterpolation.for_bins(bins),
-            target_scale=target.scale,
+            readouts=[target.readout for target in started],
             shrinkage=Shrinkage.for_rows(len(y), is_wide),
-            held_out_lines=target.held_out_lines,
         )
 
     @classmethod
@@ -143,19 +112,14 @@ class Ensemble(Network):
         embedding = None
         if len(encoder.categories.columns):
             embedding = CategoryEmbedding(state["embedding.weight"].cpu())
-        lines = substate(state, "held_out_lines.")
+        mlp = EnsembleMLP.from_state(substate(state, "mlp."))
+        targets = range(mlp.third.weight.shape[1] // OUTPUTS)
         return cls(
             encoder=encoder,
             embedding=embedding,
-            mlp=EnsembleMLP.from_state(substate(state, "mlp.")),
-            knot_layer=KnotLayer.from_state(substate(state, "knot_layer.")),
-            trend=LinearTrend.from_state(substate(state, "trend.")),
-            transform=AsinhTransform.from_state(substate(state, "transform.")),
-            blend=MemberBlend.from_state(substate(state, "blend.")),
-            interpolation=EdgeInterpolation.from_state(substate(state, "interpolation.")),
-            target_scale=TargetScale.from_state(substate(state, "target_scale.")),
+            mlp=mlp,
+            readouts=[Readout.from_state(substate(state, f"readouts.{i}.")) for i in targets],
             shrinkage=Shrinkage.from_state(substate(state, "shrinkage.")),
-            held_out_lines=HeldOutLines.from_state(lines) if lines else None,
         )
 
     @property
@@ -165,49 +129,50 @@ class Ensemble(Network):
     # Prediction
 
     def forward(self, batch: Batch, dropout: float | None = 0) -> Tensor:
-        return self.edges(self.blend(self.member_knots(batch.features, dropout)))
+        outputs = self.outputs(batch.features, dropout)
+        with _without_autocast(self.device):
+            edges = [readout(own) for readout, own in zip(self.readouts, outputs, strict=True)]
+        return edges[0].unsqueeze(1) if len(edges) == 1 else join_targets(edges)
 
-    def member_knots(self, x: Tensor, dropout: float | None = 0) -> Tensor:
-        """From raw features to (members, KNOTS, n) quantiles of the scaled target."""
-        knots, trend = self._knots_and_trend(x, dropout, lines=None)
-        return self.transform.inverse(knots, trend)
-
-    def edges(self, knots: Tensor) -> Tensor:
-        """From (n, KNOTS) blended knots to (n, 1, bins + 1) edges in the target's units."""
-        return self.target_scale.inverse(self.interpolation(knots)).unsqueeze(1)
-
-    def _knots_and_trend(
-        self, x: Tensor, dropout: float | None, lines: HeldOutLines | None
-    ) -> tuple[Tensor, Tensor]:
-        """The (members, KNOTS, n) knots on the members' scales, and the (members, 1, n) trend.
-
-        Only the MLP may run in mixed precision.
-        """
+    def outputs(self, x: Tensor, dropout: float | None = 0) -> list[Outputs]:
+        """From raw features to what each readout takes. Only the MLP may run in mixed precision."""
         device = self.device
         # The encoder runs where `x` is: that is the CPU, if `x` has a dtype that the device lacks.
         with _without_autocast(x.device):
             encoded = self.encoder(x)
-            values = self.encoder.line_inputs(encoded, len(self.trend.slopes))
+            values = self.encoder.line_inputs(encoded, len(self.readouts[0].trend.slopes))
         embedding = self.embedding
         embedded = None if embedding is None else embedding(encoded.slots.to(device))
-        outputs = self.mlp(encoded.inputs.to(device), embedded, dropout)
-        with _without_autocast(device):
-            return self.knot_layer(outputs.float()), self.trend(values.to(device), lines)
+        outputs = self.mlp(encoded.inputs.to(device), embedded, dropout).float()
+        parts = [outputs] if len(self.readouts) == 1 else outputs.split(OUTPUTS, 1)
+        return [Outputs(part, values.to(device)) for part in parts]
 
     # Training
 
     def training_loss(self, batch: Batch, dropout: float | None) -> Tensor:
-        """The mean of the members' pinball losses, each on its scale. The blend plays no part."""
-        knots, trend = self._knots_and_trend(batch.features, dropout, self.held_out_lines)
-        scaled = self.target_scale(batch.targets.reshape(-1)).to(knots.device)
-        return self.knot_layer.pinball_loss(knots, self.transform(scaled, trend), batch.info.weight)
+        outputs = self.outputs(batch.features, dropout)
+        with _without_autocast(self.device):
+            return self._mean_loss(Readout.training_loss, outputs, batch)
 
     def validation_loss(self, edges: Tensor, batch: Batch) -> Tensor:
-        """The pinball loss of asinh(y): the same minimiser, and no one row can pick the epoch."""
-        device = self.device
-        scaled_edges = self.target_scale(edges.squeeze(1)).to(device)
-        scaled_y = self.target_scale(batch.targets).to(device)
-        return pinball_loss(scaled_edges.asinh(), scaled_y.asinh(), batch.info.weight)
+        return self._mean_loss(Readout.squashed_loss, edges.unbind(1), batch).to(self.device)
+
+    def _mean_loss(
+        self,
+        loss: Callable[[Readout, Predicted, Tensor, Tensor | None], Tensor],
+        predicted: Sequence[Predicted],
+        batch: Batch,
+    ) -> Tensor:
+        """The mean over the targets. A row has no weight for a target that it lacks."""
+        weights = batch.info.weight
+        if len(self.readouts) == 1:
+            return loss(self.readouts[0], predicted[0], batch.targets.reshape(-1), weights)
+        losses = []
+        for readout, own, y in zip(self.readouts, predicted, by_target(batch.targets), strict=True):
+            known = (~y.isnan()).float().to(self.device)
+            own_weights = known if weights is None else known * weights
+            losses.append(loss(readout, own, y.nan_to_num(0), own_weights))
+        return torch.stack(losses).mean()
 
     def decaying_parameters(self) -> list[nn.Parameter]:
         """Those that weight decay applies to. Stored optimiser states rely on this order."""
@@ -238,6 +203,30 @@ def default_hidden_size(rows: int) -> int:
     """
     sixteens = round(6 * (rows / 2000) ** 0.11)
     return 16 * min(10, max(6, sixteens))
+
+
+class _Started(NamedTuple):
+    """A target's readout, and the grid of a column whose exact values tell of it."""
+
+    readout: Readout
+    grid: ValueGrid | None
+
+
+def _start(
+    encoder: FeatureEncoder, x: Tensor, y: Tensor, kinds: ColumnKinds, bins: int, is_wide: bool
+) -> _Started:
+    """From a sample of the training rows that have this (n,) target."""
+    rows = every_nth(torch.nonzero(~y.isnan())[:, 0], SAMPLE_ROWS)
+    x = x[rows]
+    y = y[rows]
+    encoded = encoder(x)
+    values = encoder.line_inputs(encoded, _line_input_count(encoder, is_wide))
+    target = fit_target(values, encoder.inlier_rows(x), y, knot_levels(bins), is_wide)
+    grid = None
+    if kinds.values_recur and not is_wide:
+        compressed = target.transform(target.scale(y), target.trend(values))[LONG_TAIL_MEMBER, 0]
+        grid = telling_grid(x, kinds, encoded.inputs, encoded.slots, compressed)
+    return _Started(Readout.untuned(target, bins), grid)
 
 
 def _line_input_count(encoder: FeatureEncoder, is_wide: bool) -> int:

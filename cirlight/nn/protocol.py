@@ -41,8 +41,8 @@ class NetworkSettings:
 class Network(nn.Module, ABC):
     """From raw features to edges. The train mode makes no difference: dropout is an argument.
 
-    A batch's `y` is (n, 1), on the scale that the network learns. Its `info.weight`, if there is
-    one, is normalised, in float32 and on the network's device. The rest of `info` is not read.
+    A batch's `y` is (n, targets), on the scale that the network learns. Its `info.weight`, if it
+    has one, is normalised, in float32 and on the network's device. The rest of `info` is not read.
     """
 
     @property
@@ -64,6 +64,9 @@ class Network(nn.Module, ABC):
 
 
 NetworkT = TypeVar("NetworkT", bound=Network)
+# Takes a target's position, and its (m, bins + 1) edges for the m validation rows that have it.
+# Gives (m,) booleans: whether each row's interval would miss.
+Missed = Callable[[int, Tensor], Tensor]
 
 
 class Recipe(Protocol[NetworkT]):
@@ -112,11 +115,27 @@ class Recipe(Protocol[NetworkT]):
     def after_step(self, network: NetworkT, learning_rate: float) -> None:
         """Regularise the weights in place, after an optimiser step at this rate."""
 
-    def tune(
-        self, network: NetworkT, validation: Batch, missed: Callable[[Tensor], Tensor]
-    ) -> None:
-        """After training, fit whatever the network leaves to validation rows. They count equally.
+    def tune(self, network: NetworkT, validation: Batch, missed: Missed) -> None:
+        """After training, fit whatever the network leaves to validation rows. All count alike."""
 
-        `missed` takes (n, targets, bins + 1) edges of these rows, and gives (n,) booleans: whether
-        each row's interval would miss its target.
-        """
+
+class OneTarget(Network):
+    """A trained network of several targets, seen as one that has only the target at `position`."""
+
+    def __init__(self, whole: Network, position: int) -> None:
+        super().__init__()
+        self.whole = whole
+        self.position = position
+
+    @property
+    def device(self) -> torch.device:
+        return self.whole.device
+
+    def forward(self, batch: Batch, dropout: float | None = 0) -> Tensor:
+        return self.whole(batch, dropout)[:, self.position, None]
+
+    def training_loss(self, batch: Batch, dropout: float | None) -> Tensor:
+        raise TypeError("only the whole network has a loss")
+
+    def validation_loss(self, edges: Tensor, batch: Batch) -> Tensor:
+        raise TypeError("only the whole network has a loss")

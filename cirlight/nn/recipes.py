@@ -8,16 +8,15 @@ from torch import Tensor, nn
 from torch.optim import Adam, AdamW, Optimizer
 
 from cirlight.common import limits
-from cirlight.common.batch import Batch
+from cirlight.common.batch import Batch, by_target
 from cirlight.common.tensors import substate
-from cirlight.conformal.inputs import check_one_a_row
 from cirlight.errors import InputError
 from cirlight.nn import schedule, tuning
 from cirlight.nn.embeddings import EMBEDDING_SIZE
 from cirlight.nn.ensemble import Ensemble
 from cirlight.nn.members import MEMBERS
 from cirlight.nn.paper import PaperNetwork, Standardiser
-from cirlight.nn.protocol import ColumnKinds, NetworkSettings
+from cirlight.nn.protocol import ColumnKinds, Missed, NetworkSettings
 from cirlight.nn.randomness import local_seed
 
 LEARNING_RATE = 0.012
@@ -40,8 +39,8 @@ class EnsembleRecipe:
     def build(self, training: Batch, kinds: ColumnKinds) -> Ensemble:
         settings = self.settings
         _check_buildable(training, kinds, settings, mlp_count=len(MEMBERS))
-        y = training.targets.reshape(-1)
-        return Ensemble.untrained(training.features, y, kinds, settings.hidden_size, settings.bins)
+        x = training.features
+        return Ensemble.untrained(x, training.targets, kinds, settings.hidden_size, settings.bins)
 
     def network_for(self, state: Mapping[str, Tensor]) -> Ensemble:
         checked_hidden_size(state, "mlp.second.weight", self.settings)
@@ -76,9 +75,7 @@ class EnsembleRecipe:
         # A weight decay that the user gave is the optimiser's, and replaces the members'.
         network.shrink(learning_rate, with_decay=self.settings.weight_decay is None)
 
-    def tune(
-        self, network: Ensemble, validation: Batch, missed: Callable[[Tensor], Tensor]
-    ) -> None:
+    def tune(self, network: Ensemble, validation: Batch, missed: Missed) -> None:
         tuning.tune(network, validation, missed)
 
 
@@ -93,6 +90,11 @@ class PaperRecipe:
     validates_sparsely = False
 
     def build(self, training: Batch, kinds: ColumnKinds) -> PaperNetwork:
+        if len(by_target(training.targets)) > 1:
+            raise InputError(
+                "Several targets cannot be combined with the paper's recipe, whose network has "
+                "one. Drop --model.recipe, or fit a model for each target."
+            )
         _check_buildable(training, kinds, self.settings, mlp_count=1)
         encoder = Standardiser.fit(training.features, kinds)
         hidden_size = self.settings.hidden_size or PAPER_HIDDEN_SIZE
@@ -129,9 +131,7 @@ class PaperRecipe:
     def after_step(self, network: PaperNetwork, learning_rate: float) -> None:
         """Adam's weight decay is all the regularisation that there is."""
 
-    def tune(
-        self, network: PaperNetwork, validation: Batch, missed: Callable[[Tensor], Tensor]
-    ) -> None:
+    def tune(self, network: PaperNetwork, validation: Batch, missed: Missed) -> None:
         """The paper tunes nothing."""
 
 
@@ -189,12 +189,12 @@ def checked_hidden_size(
 def _check_buildable(
     training: Batch, kinds: ColumnKinds, settings: NetworkSettings, mlp_count: int
 ) -> None:
-    """Refuse several targets, and a network that a rough count of its weights finds too large."""
-    rows, columns = training.features.shape
-    check_one_a_row(training.targets, "y", rows)
+    """Refuse a network that a rough count of its weights finds too large."""
+    columns = training.features.shape[1]
+    outputs = settings.bins * len(by_target(training.targets))
     hidden_size = settings.hidden_size or PAPER_HIDDEN_SIZE  # no default is larger
     inputs = 2 * columns + EMBEDDING_SIZE * len(kinds.categories)
-    weights = mlp_count * hidden_size * (inputs + hidden_size + settings.bins)
+    weights = mlp_count * hidden_size * (inputs + hidden_size + outputs)
     if weights > limits.WEIGHTS:
         raise InputError(
             f"The network would have {weights:,} weights, and the limit is {limits.WEIGHTS:,}. "

@@ -1,13 +1,16 @@
 """What the validation rows decide after training: the blend, and the correction by spread."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from cirlight.common.batch import Batch
+from cirlight.common.batch import Batch, by_target
 from cirlight.nn.ensemble import Ensemble
 from cirlight.nn.knots import SPREAD_BINS, log_spreads
+from cirlight.nn.protocol import Missed
+from cirlight.nn.readout import Readout
 
 # The rows that go through the network at a time, which limits the memory.
 BLOCK_ROWS = 4096
@@ -22,35 +25,39 @@ NEWTON_STEPS = 4
 
 
 @torch.no_grad()
-def tune(network: Ensemble, validation: Batch, missed: Callable[[Tensor], Tensor]) -> None:
-    """Fit `network.blend` and `network.interpolation` anew. All rows count equally.
+def tune(network: Ensemble, validation: Batch, missed: Missed) -> None:
+    """Fit each readout's `blend` and `interpolation` anew. The parameters do not change."""
+    blocks = [network.outputs(block) for block in validation.features.split(BLOCK_ROWS)]
+    for target, y in enumerate(by_target(validation.targets)):
+        readout = network.readouts[target]
+        known = ~y.isnan()
+        if known.any():
+            member_knots = torch.cat([readout.member_knots(block[target]) for block in blocks], 2)
+            _tune_readout(readout, member_knots[..., known], y[known], partial(missed, target))
 
-    Args:
-        network: The trained network. Its parameters do not change.
-        validation: The rows, with their targets.
-        missed: From (n, 1, bins + 1) edges of these rows to (n,) booleans: whether each row's
-            interval would miss its target.
-    """
-    blocks = validation.features.split(BLOCK_ROWS)
-    member_knots = torch.cat([network.member_knots(block) for block in blocks], 2)
-    network.interpolation.assign(level_stretch=torch.zeros(SPREAD_BINS, dtype=torch.float32))
-    _choose_blend(network, member_knots, Batch(validation.features, validation.targets))
 
-    knots = network.blend(member_knots)
+def _tune_readout(
+    readout: Readout, member_knots: Tensor, y: Tensor, missed: Callable[[Tensor], Tensor]
+) -> None:
+    """From (members, KNOTS, n) knots, and (n,) targets."""
+    readout.interpolation.assign(level_stretch=torch.zeros(SPREAD_BINS, dtype=torch.float32))
+    _choose_blend(readout, member_knots, y)
+
+    knots = readout.blend(member_knots)
     middles_of_thirds = torch.tensor([1, 3, 5], dtype=torch.float32) / 6
     centres = log_spreads(knots).cpu().quantile(middles_of_thirds)
-    network.interpolation.assign(log_spread_centres=centres)
+    readout.interpolation.assign(log_spread_centres=centres)
     if len(knots) >= LEAST_ROWS:
-        _equalise_misses(network, knots, missed)
+        _equalise_misses(readout, knots, missed)
 
 
-def _choose_blend(network: Ensemble, member_knots: Tensor, validation: Batch) -> None:
+def _choose_blend(readout: Readout, member_knots: Tensor, y: Tensor) -> None:
     """Give each vote in turn to the member that then leaves the lowest validation loss."""
 
     def loss_with(votes: Tensor) -> float:
-        network.blend.assign(weights=votes / votes.sum())
-        edges = network.edges(network.blend(member_knots))
-        return float(network.validation_loss(edges, validation))
+        readout.blend.assign(weights=votes / votes.sum())
+        edges = readout.edges(readout.blend(member_knots))
+        return float(readout.squashed_loss(edges, y, weights=None))
 
     members = len(member_knots)
     single_votes = torch.eye(members, dtype=torch.float32).view(members, members, 1, 1)
@@ -58,21 +65,21 @@ def _choose_blend(network: Ensemble, member_knots: Tensor, validation: Batch) ->
     votes = single_votes.sum(0)
     for _ in range(VOTES):
         votes = min((votes + vote for vote in single_votes), key=loss_with)
-    network.blend.assign(weights=votes / votes.sum())
+    readout.blend.assign(weights=votes / votes.sum())
 
 
-def _equalise_misses(network: Ensemble, knots: Tensor, missed: Callable[[Tensor], Tensor]) -> None:
+def _equalise_misses(readout: Readout, knots: Tensor, missed: Callable[[Tensor], Tensor]) -> None:
     """Stretch the levels until narrow, middling and wide rows are missed equally often.
 
     These are Newton's steps on a ridge regression of the excess misses on the spread weights.
     """
-    spread_weights = network.interpolation.spread_weights(knots.cpu())  # (n, SPREAD_BINS)
+    spread_weights = readout.interpolation.spread_weights(knots.cpu())  # (n, SPREAD_BINS)
     ridge = PRIOR_ROWS * torch.eye(SPREAD_BINS, dtype=torch.float32)
     curvature = spread_weights.T @ spread_weights + ridge
     stretch = torch.zeros(SPREAD_BINS, dtype=torch.float32)
     for _ in range(NEWTON_STEPS):
-        misses = missed(network.edges(knots)).cpu().float()
+        misses = missed(readout.edges(knots)).cpu().float()
         excess_misses = spread_weights.T @ (misses - misses.mean())
         pull = excess_misses / STRETCH_EFFECT - PRIOR_ROWS * stretch
         stretch = (stretch + torch.linalg.solve(curvature, pull)).clamp(-1, 1)
-        network.interpolation.assign(level_stretch=stretch)
+        readout.interpolation.assign(level_stretch=stretch)

@@ -84,8 +84,8 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         *,
         confidence: float | None = None,
         group_by: str | int | None = None,
-        lower_bound: float | None = None,
-        upper_bound: float | None = None,
+        lower_bound: float | list[float | None] | None = None,
+        upper_bound: float | list[float | None] | None = None,
         whole_numbers: bool = True,
         hidden_size: int | None = None,
         dropout: float | None = None,
@@ -134,7 +134,8 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         Args:
             X: The columns to predict from.
             y: What to predict: numbers, amounts as text, or durations, which become seconds. Rows
-                where it is missing are left out, with a warning.
+                where it is missing are left out, with a warning. With several columns, every result
+                has an axis for them after that of the rows, and a row may lack some.
             sample_weight: How much each row counts, in training and in calibration.
 
         Examples:
@@ -167,10 +168,11 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         alpha: float | None = None,
         side: str | None = None,
         sample_weight: Any = None,
+        joint: bool = False,
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The (n,) medians. With `return_interval`, those and the (n, 2) bounds.
 
-        A Pipeline passes these arguments on. The last three are those of `predict_interval`.
+        A Pipeline passes these arguments on. The last four are those of `predict_interval`.
 
         Examples:
             >>> x = np.random.default_rng(0).uniform(size=(300, 2))
@@ -183,7 +185,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
             model = self.model_.model
             if not return_interval:
                 return self._medians(model.checked_features(rows))
-            bounds = self.model_.predict_interval(rows, plain(alpha), side=side)
+            bounds = self.model_.predict_interval(rows, plain(alpha), side=side, joint=joint)
             return self._medians(model.read(rows)), bounds.double().numpy()
 
     def predict_interval(
@@ -193,6 +195,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         side: str | None = None,
         *,
         sample_weight: Any = None,
+        joint: bool = False,
     ) -> np.ndarray:
         """The (n, 2) bounds.
 
@@ -202,6 +205,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
             side: "upper" or "lower", if only that bound is to be a limit.
             sample_weight: After a fit with weights, those of these rows. Without them, each row
                 counts as the heaviest calibration row, which makes its interval wider.
+            joint: With several targets: whether the promise is for all of a row's at once.
 
         Examples:
             >>> x = np.random.default_rng(0).uniform(size=(300, 2))
@@ -211,7 +215,8 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         """
         with self._quiet():
             rows = self._rows(X, sample_weight)
-            return self.model_.predict_interval(rows, plain(alpha), side=side).double().numpy()
+            bounds = self.model_.predict_interval(rows, plain(alpha), side=side, joint=joint)
+            return bounds.double().numpy()
 
     def predict_probability(self, X: Any, above: Any, *, sample_weight: Any = None) -> np.ndarray:
         """The (n,) chances that the target exceeds `above`: one number, or one for each row.
@@ -286,6 +291,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         tags.input_tags.string = True
         tags.input_tags.sparse = True
+        tags.target_tags.multi_output = True
         return tags
 
     def _take(self, model: CIRRegressor) -> None:
@@ -323,7 +329,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
     def _datamodule(self, training: TrainingTable, seed: int) -> TabularDataModule:
         return TabularDataModule(
             training.table,
-            training.target,
+            training.targets,
             weight=training.weight,
             test_size=0,
             seed=seed,

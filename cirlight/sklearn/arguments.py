@@ -25,10 +25,10 @@ _NEGATIVE_POSITION = re.compile(r"-\d+")
 
 
 class TrainingTable(NamedTuple):
-    """X with y and the weights as its last columns, and the names of those two."""
+    """X with y and the weights as its last columns, and the names of those."""
 
     table: Table
-    target: str
+    targets: list[str]
     weight: str | None
 
     @classmethod
@@ -39,29 +39,31 @@ class TrainingTable(NamedTuple):
         if y is None:
             raise InputError(f"{ESTIMATOR} requires y to be passed, but the target y is None.")
         table = open_table(_checked(X, LEAST_ROWS), dialect, wanted)
-        target = _free_name(table, name_of(y) or "target")
-        table = _with_column(table, target, target_column(y, table.length))
-        _warn_of_missing_targets(table, target)
+        columns = target_columns(y, table.length)
+        targets = []
+        for name, column in zip(_target_names(y, len(columns)), columns, strict=True):
+            targets.append(_free_name(table, name))
+            table = _with_column(table, targets[-1], column)
+        _warn_of_missing_targets(table, targets)
         if sample_weight is None:
-            return cls(table, target, None)
+            return cls(table, targets, None)
         weight = _free_name(table, "sample_weight")
         weights = _column(sample_weight, "sample_weight", table.length)
-        return cls(_with_column(table, weight, weights), target, weight)
+        return cls(_with_column(table, weight, weights), targets, weight)
 
     def column_for(self, name: str | int, setting: str) -> str | int:
         """What a setting names. A negative position counts from the end of X, not of the table."""
         if not _NEGATIVE_POSITION.fullmatch(str(name)):
             return name
-        of_x = [column for column in self.table.columns if column not in (self.target, self.weight)]
+        added = (*self.targets, self.weight)
+        of_x = [column for column in self.table.columns if column not in added]
         return replace(self.table, name="X", columns=of_x).require(name, setting)
 
     def warn_of_target_in_x(self, y: Any, ignored: Collection[str]) -> None:
         """A y that was computed from a column, such as its logarithm, keeps that column's name."""
-        name = name_of(y)
-        if name is None or name == self.target or name not in self.table.columns:
-            return
         ignored_columns = [self.table.find(self.column_for(each, "ignore")) for each in ignored]
-        if name not in ignored_columns:
+        in_use = set(self.table.columns) - {*self.targets, *ignored_columns}
+        for name in sorted(in_use.intersection(names_of(y))):
             warn(
                 f"y is named {name!r}, and X still has that column. If it is the target, the "
                 "intervals are far too narrow for rows where it is not yet known. Drop it from X, "
@@ -87,25 +89,30 @@ def new_rows(X: Any, schema: Schema, sample_weight: Any) -> pl.DataFrame:
 def feature_names(schema: Schema) -> list[str]:
     """The columns of X: those of the training table, but for its target and its weights."""
     weights = [column.name for column in schema.features if column.kind == "weight"]
-    return [name for name in schema.source if name not in (schema.target.name, *weights)]
+    return [name for name in schema.source if name not in (*schema.target_names, *weights)]
 
 
-def name_of(y: Any) -> str | None:
-    """The name of a series, or of a frame's first column, if it is text."""
+def names_of(y: Any) -> list[str]:
+    """The name of a series, or those of a frame's columns, if they are all text."""
     names = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
-    name = next(iter(names), None)
-    return name.strip() or None if isinstance(name, str) else None
+    are_text = all(isinstance(name, str) and name.strip() for name in names)
+    return [str(name).strip() for name in names] if are_text else []
 
 
-def target_column(y: Any, rows: int) -> pl.Series:
-    """(rows,) or (rows, 1) targets, in the type that they came in."""
+def _target_names(y: Any, count: int) -> list[str]:
+    unnamed = ["target"] if count == 1 else [f"target_{position}" for position in range(count)]
+    return names_of(y) or unnamed
+
+
+def target_columns(y: Any, rows: int) -> list[pl.Series]:
+    """From (rows,) or (rows, targets) values, each target in the type that it came in."""
     shape = _shape(y)
-    if len(shape) == 2 and shape[1] > 1:
-        raise InputError("y has several columns. A model predicts one: fit a model for each.")
-    if shape[1:] == (1,):
+    if len(shape) != 2 or shape[1] == 0:
+        return [_column(y, "y", rows)]
+    if shape[1] == 1:
         validation.column_or_1d(np.zeros(shape), warn=True)  # for its DataConversionWarning
-        y = to_frame(y if hasattr(y, "columns") else np.asarray(y), []).columns.to_series()
-    return _column(y, "y", rows)
+    frame = to_frame(y if hasattr(y, "columns") else np.asarray(y), []).columns
+    return [_column(column, "y", rows) for column in frame[:, : shape[1]]]
 
 
 def _matched(X: Any, schema: Schema) -> pl.DataFrame:
@@ -174,10 +181,13 @@ def _with_column(table: Table, name: str, values: pl.Series) -> Table:
     return replace(table, columns=[*table.columns, name], blocks=blocks)
 
 
-def _warn_of_missing_targets(table: Table, target: str) -> None:
-    """Other estimators refuse such rows, so nobody expects them to be left out."""
-    texts = (cells.to_text(read_cells(table, block, target)) for block in table.blocks())
-    missing = sum(cells.clean(text).null_count() for text in texts)
+def _warn_of_missing_targets(table: Table, targets: list[str]) -> None:
+    """Other estimators refuse rows with no target, so nobody expects them to be left out."""
+    missing = 0
+    for block in table.blocks():
+        texts = {name: cells.to_text(read_cells(table, block, name)) for name in targets}
+        lacks = np.array([cells.clean(text).is_null().to_numpy() for text in texts.values()])
+        missing += int(lacks.all(0).sum())
     if 0 < missing < table.length:
         warn(
             f"Left out {counted(missing, 'row')} where y is missing. The intervals hold for rows "

@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 
 from cirlight.common.batch import Batch
 from cirlight.common.tensors import Constants, substate
-from cirlight.nn.protocol import ColumnKinds, Network, Recipe
+from cirlight.nn.protocol import ColumnKinds, Missed, Network, Recipe
 from cirlight.nn.quantiles import levels
 
 # A classical quantile is z (1 + TAIL z²) for the normal one z: about Student's, with 8 degrees of
@@ -136,9 +136,7 @@ class ForecastRecipe:
     def after_step(self, network: BlendedNetwork, learning_rate: float) -> None:
         self.inner.after_step(network.inner, learning_rate)
 
-    def tune(
-        self, network: BlendedNetwork, validation: Batch, missed: Callable[[Tensor], Tensor]
-    ) -> None:
+    def tune(self, network: BlendedNetwork, validation: Batch, missed: Missed) -> None:
         """First the inner network alone, and then its share. The rows are in time order."""
         self.inner.tune(network.inner, validation, missed)
         edges = network.inner(validation)

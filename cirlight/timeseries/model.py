@@ -156,12 +156,14 @@ class TimeSeriesModel(FittedModel):
         sets: bool,
     ) -> Iterator[BacktestBlock]:
         """Predict `rows`, which are in time order, with each target held back for each lead."""
-        target = self.table.description.target
-        thresholds = {lead: MovingThresholds(requests, self.table.head_for, lead) for lead in leads}
+        [target] = self.table.targets
+        thresholds = {lead: MovingThresholds(requests, target.head_for, lead) for lead in leads}
         for lead, block, timed in timeline.blocks(rows, leads):
             moving = thresholds[lead]
             edges = self.table.advance(moving, timed)
-            bounds = [target.finish(moving.bounds(request, edges, sets)) for request in requests]
+            bounds = [
+                target.range.finish(moving.bounds(request, edges, sets)) for request in requests
+            ]
             yield BacktestBlock(lead, block, timed.x, edges, Prediction(median(edges), bounds, []))
 
     def _holds_lag_features(self, rows: Any) -> bool:

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
 
-from cirlight.evaluation.report import Figures, Report
+from cirlight.evaluation.targets import Assessment, Results
 from cirlight.model.interval_model import IntervalModel
 
 if TYPE_CHECKING:
@@ -24,11 +25,12 @@ LOGGED_FIGURES = (
     "worst_slab_coverage",
     "cqr_mean_width",
 )
+LOGGED_JOINT_FIGURES = ("joint_coverage", "joint_coverage_if_joint")
 CUSTOM_SCALARS = {
     "Training": {"Loss": ["Multiline", ["^train_loss$", "^val_loss$"]]},
     "Intervals on validation rows": {
-        "Coverage": ["Multiline", ["^val_coverage$"]],
-        "Mean width": ["Multiline", ["^val_mean_width$"]],
+        "Coverage": ["Multiline", ["^val_coverage"]],
+        "Mean width": ["Multiline", ["^val_mean_width"]],
     },
 }
 # TensorBoard opens on the first group in the alphabet, so the pictures' is named to be that.
@@ -45,36 +47,51 @@ def arrange(trainer: Trainer) -> None:
 
 
 def log_results(
-    trainer: Trainer, model: IntervalModel, settings: Mapping[str, Any], figures: Figures | None
+    trainer: Trainer, model: IntervalModel, settings: Mapping[str, Any], results: Results | None
 ) -> None:
-    """The threshold and the test figures with the hyperparameters, and the scores."""
-    head = model.head
+    """Each target's threshold and test figures with the hyperparameters, and its scores."""
     step = trainer.global_step
-    scalars = _scalars(model, figures or {})
+    by_target = {} if results is None else results.by_target
+    joint = {} if results is None else dict(results.joint or {})
+    scalars: dict[str, Any] = {
+        f"test/{name}": joint[name] for name in LOGGED_JOINT_FIGURES if name in joint
+    }
+    histograms = {}
+    for view, suffix in zip(model.by_target(), model.schema.log_suffixes, strict=True):
+        own = _scalars(view, by_target.get(view.schema.target.name, {}))
+        scalars |= {name + suffix: value for name, value in own.items()}
+        histograms[f"calibration/scores{suffix}"] = _finite_scores(view)
     settings = {key: "None" if value is None else value for key, value in settings.items()}
-    scores = [voter.head.calibration.scores for voter in model.voters]
-    values = torch.cat([own.sizes if head.method == "cqr" else own.steps for own in scores])
-    values = values.double()
-    values = values[values.isfinite()]
     for logger in trainer.loggers:
         if isinstance(logger, TensorBoardLogger):
             logger.log_hyperparams(settings, scalars, step=step)
-            logger.experiment.add_histogram("calibration/scores", values, step, bins=50)
+            for name, scores in histograms.items():
+                logger.experiment.add_histogram(name, scores, step, bins=50)
         else:
             logger.log_hyperparams(settings)
             logger.log_metrics(scalars, step)
         logger.finalize("success")
 
 
-def log_pictures(trainer: Trainer, model: IntervalModel, report: Report, kind: str) -> None:
-    """The report's pictures. `kind` names its rows: test or validation."""
-    if not writers(trainer) or report.sample is None:
+def log_pictures(trainer: Trainer, assessment: Assessment, kind: str) -> None:
+    """The pictures of each target's report. `kind` names its rows: test or validation."""
+    if not writers(trainer):
         return
     from cirlight.evaluation import plots
 
-    pictures = plots.of_report(model, report, kind)
-    first = 0 if report.shown_forecasts else 1  # a forecast comes first, as number 0
-    _show(trainer, {f"{i} {name}": pictures[name] for i, name in enumerate(pictures, first)})
+    for target in assessment.tested:
+        pictures = plots.of_report(target.model, target.report, kind)
+        first = 0 if target.report.shown_forecasts else 1  # a forecast comes first, as number 0
+        folder = f"{target.name}/" if len(assessment.targets) > 1 else ""
+        numbered = enumerate(pictures.items(), first)
+        _show(trainer, {f"{folder}{i} {name}": picture for i, (name, picture) in numbered})
+
+
+def _finite_scores(model: IntervalModel) -> Tensor:
+    scores = [voter.head.calibration.scores for voter in model.voters]
+    is_cqr = model.head.method == "cqr"
+    values = torch.cat([own.sizes if is_cqr else own.steps for own in scores]).double()
+    return values[values.isfinite()]
 
 
 def _scalars(model: IntervalModel, figures: Mapping[str, Any]) -> dict[str, Any]:

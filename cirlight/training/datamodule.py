@@ -14,7 +14,6 @@ from torch import Tensor
 
 from cirlight.common.tensors import device_for, moved
 from cirlight.conformal.head import check_weighable
-from cirlight.conformal.inputs import ONE_TARGET
 from cirlight.data import held_out
 from cirlight.data.cache import Sharing
 from cirlight.data.fingerprint import Fingerprint
@@ -69,13 +68,15 @@ class TabularDataModule(LightningDataModule):
     """A table, split into training, validation, calibration and test rows.
 
     Batches are (x, y), where x holds the raw features: categories as codes, dates as days and
-    NaN for a missing value. For a model that was trained on another table, every row is used to
-    test, predict or calibrate.
+    NaN for a missing value. y is (n,), or with several targets (n, targets), with NaN where a row
+    lacks one. For a model that was trained on another table, every row is used to test, predict
+    or calibrate.
 
     Args:
         path: A file, or a folder or a pattern of files; from Python, also a frame. Without it,
             synthetic data.
-        target: The column to predict. With no header, columns are 0, 1, …, and -1 is the last.
+        target: The column to predict, or a list of several. With no header, columns are 0, 1, …,
+            and -1 is the last.
         ignore: Columns to leave out.
         categorical: Columns whose numbers are labels.
         unit: A column that says whose rows belong together, such as a patient's or a shop's. The
@@ -114,7 +115,7 @@ class TabularDataModule(LightningDataModule):
     def __init__(
         self,
         path: Any = None,
-        target: str | int | None = None,
+        target: str | int | Sequence[str | int] | None = None,
         *,
         ignore: Sequence[str | int] | str = (),
         categorical: Sequence[str | int] | str = (),
@@ -143,7 +144,7 @@ class TabularDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         self.path = path
-        self.target = _one_target(target)
+        self.target = _checked_target(target)
         self.calibration_path = calibration_path
         self._sizes = {
             "calibration": check_size(calibration_size, "calibration_size"),
@@ -487,9 +488,14 @@ def as_list(values: Any) -> list[Any]:
     return [values] if isinstance(values, str | int | float | np.generic) else list(values)
 
 
-def _one_target(target: Any) -> str | int | None:
-    if isinstance(target, list | tuple) and len(target) == 1:
-        [target] = target
-    if hasattr(target, "__len__") and not isinstance(target, str):
-        raise InputError(f"target must be the name of one column. {ONE_TARGET}")
-    return target
+def _checked_target(target: Any) -> list[str | int] | str | int | None:
+    """One name or position, or a list of several."""
+    if isinstance(target, str) or not hasattr(target, "__len__"):
+        return target
+    kinds = (str, int) if isinstance(target, list | tuple) else str  # an array of numbers is data
+    names = list(target) if getattr(target, "ndim", 1) == 1 else []
+    if not names or not all(isinstance(name, kinds) for name in names):
+        raise InputError(
+            "target must be the name of a column, or a list of names. Put its values in the table."
+        )
+    return names[0] if len(names) == 1 else names

@@ -7,6 +7,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from cirlight.common.batch import by_target
 from cirlight.common.tensors import CPU
 from cirlight.conformal.head import ConformalHead
 from cirlight.data.labelled import Rows, concatenate
@@ -15,8 +16,14 @@ from cirlight.errors import InputError, note
 from cirlight.evaluation import metrics
 from cirlight.evaluation.assessment import assess, assess_backtest
 from cirlight.evaluation.importance import importance
-from cirlight.evaluation.report import Report
-from cirlight.evaluation.text import held_out_figures, out_of_fold, summary, warn_of_backtest
+from cirlight.evaluation.targets import Assessment, Results
+from cirlight.evaluation.text import (
+    headed,
+    held_out_figures,
+    out_of_fold,
+    summary,
+    warn_of_backtest,
+)
 from cirlight.model.base import FittedModel
 from cirlight.model.interval_model import BLOCK_ROWS, IntervalModel
 from cirlight.model.precision import full_precision
@@ -33,6 +40,17 @@ DIVERGED = 3
 LOSS_ALLOWANCE = 1e-6
 # The figures by lead at the end of a fit rest on about this many pairs of a row and a lead.
 BY_LEAD_EXAMPLES = 30_000
+
+
+def estimates(model: IntervalModel, edges: Tensor, y: Tensor) -> dict[str, float]:
+    """`estimate` for each target that a validation batch has, under the names to log."""
+    logged: dict[str, float] = {}
+    for position, own_edges in enumerate(by_target(edges, ndim=2)):
+        own = Rows(own_edges, y).of_target(position)
+        if len(own.y):
+            suffix = model.schema.log_suffixes[position]
+            logged |= {name + suffix: value for name, value in estimate(model.head, *own).items()}
+    return logged
 
 
 def estimate(head: ConformalHead, edges: Tensor, y: Tensor) -> dict[str, float]:
@@ -103,28 +121,25 @@ class Monitor(Callback):
         if model is None or not trainer.is_global_zero or not model.table_model.calibrated:
             return
         table_model = model.table_model
-        report = _test(trainer, model)
-        figures = None if report is None else report.figures()
-        note(summary(model, figures))
-        table_model.findings = {"held_out": None}
-        if figures is not None:
-            warn_of_backtest(figures)
-            table_model.findings["held_out"] = held_out_figures(figures)
+        assessment = _test(trainer, model)
+        results = None if assessment is None else assessment.results()
+        note(summary(model, results))
+        if results is not None:
+            warn_of_backtest(results)
+        table_model.findings = _findings(trainer, table_model, results)
 
         data = datamodule_of(trainer)
         if isinstance(data, TabularDataModule):
-            [(x, y)] = through_hooks(trainer, [_new_to_first_learner(data.table)], CPU)
-            table_model.findings["importance"] = importance(table_model.learners[0], x, y)
-            if data.table.folds and figures is None:
-                note(_out_of_fold(table_model, data.table))
+            if data.table.folds and results is None:
+                _note_out_of_fold(table_model, data.table)
             if data.path is not None and data.calibration_path is None:
                 folds.suggest(data.table, table_model)
 
-        board.log_results(trainer, table_model, pl_module.hparams, figures)
-        if report is None:
+        board.log_results(trainer, table_model, pl_module.hparams, results)
+        if assessment is None:
             _log_validation_pictures(trainer, table_model)
         else:
-            board.log_pictures(trainer, table_model, report, "test")
+            board.log_pictures(trainer, assessment, "test")
 
     def _loss_on_first_batch(self, trainer: Trainer) -> float:
         model = _model_of(trainer.lightning_module)
@@ -150,8 +165,8 @@ def _check_logged_losses(trainer: Trainer) -> None:
             raise diverged(f"{name} is {loss} in epoch {trainer.current_epoch}")
 
 
-def _test(trainer: Trainer, model: FittedModel) -> Report | None:
-    """The report on the rows that the fit held out, if there are any."""
+def _test(trainer: Trainer, model: FittedModel) -> Assessment | None:
+    """The reports on the rows that the fit held out, if there are any."""
     data = datamodule_of(trainer)
     if not isinstance(data, TabularDataModule) or len(data.table.parts.test) == 0:
         model.checks().warn()
@@ -169,13 +184,34 @@ def _new_to_first_learner(table: SplitTable) -> Rows:
     return concatenate(table.folds[0][name] for name in ("validation", "calibration"))
 
 
-def _out_of_fold(model: IntervalModel, table: SplitTable) -> str:
+def _findings(trainer: Trainer, model: IntervalModel, results: Results | None) -> dict[str, Any]:
+    """For `inspect`: each target's held-out figures, and the columns that matter to it."""
+    data = datamodule_of(trainer)
+    unseen = None
+    if isinstance(data, TabularDataModule):
+        [(x, y)] = through_hooks(trainer, [_new_to_first_learner(data.table)], CPU)
+        unseen = Rows(x, y)
+    by_name = {}
+    for position, view in enumerate(model.by_target()):
+        name = view.schema.target.name
+        figures = None if results is None else results.by_target.get(name)
+        own: dict[str, Any] = {"held_out": None if figures is None else held_out_figures(figures)}
+        if unseen is not None:
+            own["importance"] = importance(view.learners[0], *unseen.of_target(position))
+        by_name[name] = own
+    if len(by_name) == 1:
+        return by_name[model.schema.target.name]
+    return {"targets": by_name, "joint": None if results is None else results.joint}
+
+
+def _note_out_of_fold(model: IntervalModel, table: SplitTable) -> None:
     """With no test rows, the folds can still show a width and an error, if not a coverage."""
-    figures = [
-        assess(fold, [sets["calibration"]], warn=False).figures()
+    by_fold = [
+        assess(fold, [sets["calibration"]], warn=False).results().by_target
         for fold, sets in zip(model.learners, table.folds, strict=True)
     ]
-    return out_of_fold(figures)
+    for name in model.schema.target_names:
+        note(headed(model, name, out_of_fold([figures[name] for figures in by_fold])))
 
 
 def _log_validation_pictures(trainer: Trainer, model: IntervalModel) -> None:
@@ -185,6 +221,5 @@ def _log_validation_pictures(trainer: Trainer, model: IntervalModel) -> None:
         return
     if isinstance(loader, BatchOfEachFold):
         loader = islice(loader, 1)
-    learner = model.learners[0]
-    report = assess(learner, through_hooks(trainer, loader, CPU), warn=False)
-    board.log_pictures(trainer, learner, report, "validation")
+    assessment = assess(model.learners[0], through_hooks(trainer, loader, CPU), warn=False)
+    board.log_pictures(trainer, assessment, "validation")

@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
+from cirlight.common.batch import by_target, join_targets
 from cirlight.common.tensors import CPU
 from cirlight.conformal.head import check_weighable
 from cirlight.data.labelled import Rows
@@ -17,7 +18,8 @@ from cirlight.data.split_table import SplitTable
 from cirlight.errors import InputError, warn
 from cirlight.model.base import FittedModel
 from cirlight.model.interval_model import IntervalModel
-from cirlight.model.target import TargetRange, note_outliers
+from cirlight.model.target import TargetRange, check_within, declared_ranges, note_outliers
+from cirlight.model.target_heads import check_each_is_known
 from cirlight.nn.schedule import default_batch_size
 from cirlight.timeseries.blend import ForecastRecipe
 from cirlight.timeseries.model import TimeSeriesModel
@@ -33,6 +35,8 @@ from cirlight.training.trainer_setup import Plan, datamodule_of
 ENDLESS_LOADER_ROWS = 200_000
 # About this many validation rows tune the network, at most.
 TUNING_ROWS = 8000
+# Each of several targets needs a value in this many training rows.
+LEAST_VALUES = 3
 
 
 class StartedFit(NamedTuple):
@@ -72,14 +76,12 @@ def hand_over(trainer: Trainer, model: FittedModel, group_by: str | None) -> Non
 def start_fit(
     trainer: Trainer,
     model: FittedModel,
-    declared: TargetRange,
     settings: Mapping[str, Any],
     open_ended: bool,
 ) -> StartedFit:
     """Build the network from the training rows, unless it exists, and plan the fit.
 
     Args:
-        declared: The limits that the user gave the target.
         settings: The CIRRegressor's hyperparameters.
         open_ended: Whether the Trainer has no `max_epochs`.
     """
@@ -100,14 +102,15 @@ def start_fit(
         _choose_recipe(model.table_model, table, settings["bins"])
         planned_batch_size = model.table_model.recipe.planned_batch_size
         data.batch_rule = planned_batch_size if has_no_length else default_batch_size
-        _check_table(trainer, table, declared, settings["confidence"])
+        _check_table(trainer, table, settings)
     elif settings["group_by"] is not None:
         raise InputError("group_by names a column, so it needs a TabularDataModule.")
 
     train_on.undo(model)
     epoch = _first_epoch(trainer)
-    _build(trainer, model.table_model, table, epoch.rows, declared, settings["whole_numbers"])
-    note_outliers(epoch.rows.y)
+    _build(trainer, model.table_model, table, epoch.rows, settings)
+    for y in by_target(epoch.rows.y):
+        note_outliers(y)
     if isinstance(table, SeriesTable):
         model = TimeSeriesModel(model.table_model, table.timeline.spec, table.timeline.remembered())
     hand_over(trainer, model, settings["group_by"])
@@ -128,13 +131,13 @@ def tune_on_validation_rows(trainer: Trainer, model: IntervalModel) -> None:
         batches = _take(through_hooks(trainer, its_batches, CPU), TUNING_ROWS)
         if batches:
             x, y = _joined(batches)
-            learner.tune(Rows(x, y.reshape(-1)))
-        return {name: tensor.cpu() for name, tensor in learner.network.state_dict().items()}
+            learner.tune(Rows(x, join_targets(by_target(y))))
+        return {name: tensor.cpu() for name, tensor in learner.state_dict().items()}
 
     loaders = [[batch] for batch in loader] if isinstance(loader, BatchOfEachFold) else [loader]
     for learner, batches in zip(model.learners, loaders, strict=True):
         state = on_first_process(trainer, partial(tuned_state, learner, batches))
-        learner.network.load_state_dict(state)
+        learner.load_state_dict(state)
 
 
 def _choose_recipe(model: IntervalModel, table: SplitTable, bins: int) -> None:
@@ -144,10 +147,9 @@ def _choose_recipe(model: IntervalModel, table: SplitTable, bins: int) -> None:
         model.recipe = ForecastRecipe(model.recipe, bins, targets=len(table.parts.training))
 
 
-def _check_table(
-    trainer: Trainer, table: SplitTable, declared: TargetRange, confidence: float | None
-) -> None:
+def _check_table(trainer: Trainer, table: SplitTable, settings: Mapping[str, Any]) -> None:
     schema = table.schema
+    confidence = settings["confidence"]
     if schema.time is not None and confidence is not None:
         raise InputError(
             "confidence cannot be combined with --data.time: there the threshold follows the "
@@ -156,7 +158,11 @@ def _check_table(
     if schema.position("weight") is not None:
         check_weighable(confidence, schema.position("unit"))
     for rows in table.sets.values():
-        declared.check(rows.y)
+        check_within(_declared(settings, schema), rows.y)
+    for sets in table.folds or [table.sets]:
+        check_each_is_known(schema.target_names, sets["training"].y, "training", LEAST_VALUES)
+        if len(sets["calibration"].y):
+            check_each_is_known(schema.target_names, sets["calibration"].y, "calibration")
     if changes_batches(trainer):
         warn(
             "A batch hook may change rows on their way to the network. The Trainer runs it, and "
@@ -169,8 +175,7 @@ def _build(
     model: IntervalModel,
     table: SplitTable | None,
     training: Rows,
-    declared: TargetRange,
-    whole_numbers: bool,
+    settings: Mapping[str, Any],
 ) -> None:
     fingerprint = None if table is None else table.fingerprint
     model.forget_calibration()
@@ -180,14 +185,24 @@ def _build(
     exact_targets = training.y
     if table is not None and not changes_batches(trainer):
         exact_targets = table.sets["training"].y  # a loader's may have been rounded to float32
-    schema = _schema_of_numbers(training.x) if table is None else table.schema
-    model.build(schema, declared.fitted(exact_targets, whole_numbers), training, fingerprint)
+    schema = _schema_of_numbers(training) if table is None else table.schema
+    check_each_is_known(schema.target_names, training.y, "training", LEAST_VALUES)
+
+    def ranges_of(y: Tensor) -> list[TargetRange]:
+        pairs = zip(_declared(settings, schema), by_target(y), strict=True)
+        return [declared.fitted(own, settings["whole_numbers"]) for declared, own in pairs]
+
+    model.build(schema, ranges_of(exact_targets), training, fingerprint)
     if table is not None and table.folds:
         for fold, sets in zip(model.learners, table.folds, strict=True):
             own = sets["training"]
-            fold.build(schema, declared.fitted(own.y, whole_numbers), table.learning(own), None)
+            fold.build(schema, ranges_of(own.y), table.learning(own), None)
     if trainer.world_size > 1:  # a loader may show each process other rows
         model.load_state_dict(trainer.strategy.broadcast(model.state_dict()))
+
+
+def _declared(settings: Mapping[str, Any], schema: Schema) -> list[TargetRange]:
+    return declared_ranges(settings["lower_bound"], settings["upper_bound"], len(schema.targets))
 
 
 def _first_epoch(trainer: Trainer) -> _Epoch:
@@ -233,10 +248,13 @@ def _length(loader: Any) -> int | None:
         return None
 
 
-def _schema_of_numbers(x: Tensor) -> Schema:
+def _schema_of_numbers(rows: Rows) -> Schema:
+    x, y = rows
     if x.ndim != 2:
         raise InputError(f"x must have shape (rows, features), got {tuple(x.shape)}.")
-    return Schema.of_numbers(x.shape[1], x.dtype == torch.float64)
+    if y.ndim not in (1, 2):
+        raise InputError(f"y must have shape (rows,) or (rows, targets), got {tuple(y.shape)}.")
+    return Schema.of_numbers(x.shape[1], x.dtype == torch.float64, targets=len(by_target(y)))
 
 
 def _mean_weight(table: SplitTable | None) -> float:

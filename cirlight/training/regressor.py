@@ -27,23 +27,24 @@ from cirlight.model.output_columns import OutputColumns
 from cirlight.model.precision import full_precision
 from cirlight.model.prediction import IntervalRequest, Query
 from cirlight.model.quantile_levels import checked_levels
-from cirlight.model.target import TargetRange
+from cirlight.model.target import check_within
+from cirlight.model.target_heads import several_targets_refusal
 from cirlight.nn.protocol import Network, Recipe
 from cirlight.timeseries import forecasting
 from cirlight.training import folds, preparation, train_on, trainer_setup
 from cirlight.training.callbacks import NEVER, OneThread, Patience, RunningAverage
-from cirlight.training.monitoring import Monitor, estimate
+from cirlight.training.monitoring import Monitor, estimates
 from cirlight.training.settings import plain_settings
 from cirlight.training.testing import TrainerRun
 from cirlight.training.trainer_setup import callbacks_of
 
-# What loaders give: (n, columns) raw features, and (n,) targets.
+# What loaders give: (n, columns) raw features, and (n,) or (n, targets) targets.
 Pair = tuple[Tensor, Tensor]
 # Settings that need no new scores, so that a stored model may be given others.
 _LOOK_UPS = ("alpha", "confidence")
 # The keys of a state that hold only for its weights.
 _CALIBRATION_KEYS = re.compile(
-    r"model\.(table\.|folds\.\d+\.)?(head\.|totals\.|baseline\.|findings|seen)"
+    r"model\.(table\.|folds\.\d+\.)?(head\.|more_heads\.|totals\.|baseline\.|findings|seen)"
 )
 
 
@@ -51,6 +52,7 @@ class CIRRegressor(LightningModule):
     """Three-layer dropout MLPs on the pinball loss, with a conformal head.
 
     Unless the Trainer sets `max_epochs` or `max_steps`, the length of a fit follows the table.
+    With several targets, every result has an axis for them after that of the rows.
 
     Args:
         alpha: The share of rows that may be missed: 0.1 gives 90% intervals.
@@ -59,8 +61,8 @@ class CIRRegressor(LightningModule):
             reproducing the paper.
         confidence: The share of calibration sets whose true coverage must reach 1 - alpha.
         group_by: A column, for a guarantee within each of its values.
-        lower_bound: A value that no target can be below.
-        upper_bound: A value that no target can be above.
+        lower_bound: A value that the target cannot be below; for several, also a list.
+        upper_bound: A value that the target cannot be above; for several, also a list.
         whole_numbers: Whether a target of whole numbers gets whole bounds.
         bins: T, one less than the number of quantiles.
         hidden_size: The width of the two hidden layers. By default 96 to 160, by the table's size.
@@ -89,8 +91,8 @@ class CIRRegressor(LightningModule):
         rate: float = 1.0,
         confidence: float | None = None,
         group_by: str | int | None = None,
-        lower_bound: float | None = None,
-        upper_bound: float | None = None,
+        lower_bound: float | list[float | None] | None = None,
+        upper_bound: float | list[float | None] | None = None,
         whole_numbers: bool = True,
         bins: int = 100,
         hidden_size: int | None = None,
@@ -117,7 +119,6 @@ class CIRRegressor(LightningModule):
             recipe=recipe,
         )
         self.save_hyperparameters(settings, logger=False)
-        self._declared_range = TargetRange(settings["lower_bound"], settings["upper_bound"])
         # A time column or folds, in the fit's table or in a loaded state, have it replaced.
         self.model: FittedModel = checkpoint.new_model(settings, head)
 
@@ -159,6 +160,7 @@ class CIRRegressor(LightningModule):
         *,
         side: str | None = None,
         lead: int | None = None,
+        joint: bool = False,
     ) -> Tensor:
         """The (n, 2) lower and upper bounds; with `cir_set`, around each row's set.
 
@@ -171,13 +173,15 @@ class CIRRegressor(LightningModule):
             alpha: Another share of misses than the model's own.
             side: "upper" or "lower", for that bound alone. The other is the target's limit.
             lead: For a backtest: how many steps each target is held back.
+            joint: With several targets, whose bounds are (n, targets, 2): whether alpha is the
+                share of rows in which any of them is missed. By default it is each target's.
 
         Examples:
             >>> model = CIRRegressor.load_from_checkpoint("model.ckpt")
             >>> model.predict_interval("new.csv", alpha=0.05).shape
             torch.Size([301, 2])
         """
-        return self.model.intervals(rows, alpha, side=side, lead=lead)
+        return self.model.intervals(rows, alpha, side=side, lead=lead, joint=joint)
 
     def predict_set(
         self, rows: Any, alpha: float | None = None, *, lead: int | None = None
@@ -189,6 +193,8 @@ class CIRRegressor(LightningModule):
             >>> model.predict_set("new.csv")[0].shape
             torch.Size([1, 2])
         """
+        if self.model.schema.other_targets:
+            raise several_targets_refusal("predict_set")
         return unpad(self.model.intervals(rows, alpha, sets=True, lead=lead))
 
     def predict_probability(self, rows: Any, above: Any) -> Tensor:
@@ -288,9 +294,7 @@ class CIRRegressor(LightningModule):
             self.train()
 
     def _start_fit(self) -> None:
-        started = preparation.start_fit(
-            self.trainer, self.model, self._declared_range, self.hparams, self._open_ended
-        )
+        started = preparation.start_fit(self.trainer, self.model, self.hparams, self._open_ended)
         self.model = started.model
         self._plan = started.plan
         self._mean_weight = started.mean_weight
@@ -358,8 +362,8 @@ class CIRRegressor(LightningModule):
                 self.log(folds.loss_name(fold), loss, sync_dist=True, batch_size=len(y))
             if batch_idx == 0:
                 edges = learners[fold].absolute(network_edges, rows.info)
-                self.log_dict(estimate(self.head, edges, y), sync_dist=True, batch_size=1)
-        return network_edges[:, 0]
+                self.log_dict(estimates(self.table_model, edges, y), sync_dist=True, batch_size=1)
+        return network_edges.squeeze(1)
 
     def _to_learn(self, pair: Pair) -> Batch:
         """With the targets on the network's scale, and weights whose mean is 1."""
@@ -382,7 +386,7 @@ class CIRRegressor(LightningModule):
         """The edges and the targets, and then the groups, units, weights and leads, or None."""
         x, y = batch
         model = self.table_model
-        model.description.target.check(y)
+        check_within(model.description.targets, y)
         info = model.schema.batch(x).info
         return model.edges(x), y, info.group, info.unit, info.weight, info.lead
 

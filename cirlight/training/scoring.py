@@ -93,8 +93,7 @@ def calibrate_folds(trainer: Trainer, module: LightningModule, rows: Sequence[Ro
     """Calibrate each fold's model on its own rows."""
     model = module.model
     assert isinstance(model, FoldedModel)
-    model.head.reset()
-    model.baseline.reset()
+    model.reset_heads()
     model.configure_folds()
     device = trainer.strategy.root_device
 
@@ -123,11 +122,15 @@ def calibrate(trainer: Trainer, module: LightningModule, batches: Iterable[Any])
         if not steps:
             raise InputError("There are no calibration rows. Give calibration_dataloader() some.")
         rows = _Scored.joined(steps)
-        for head in heads:
-            if isinstance(module, CIRRegressor):
-                head.calibrate_rows(rows.edges, rows.y, rows.info)
-            else:  # a user's own module may give anything, so it gets all the checks
-                labels = {"groups": rows.groups, "units": rows.units, "weights": rows.weights}
+        if isinstance(module, CIRRegressor):
+            module.table_model.calibrate_edges(rows.edges, rows.y, rows.info)
+            of_model = heads_of(module.model)
+            for head in heads:
+                if head not in of_model:  # a subclass's own
+                    head.calibrate_rows(rows.edges, rows.y, rows.info)
+        else:  # a user's own module may give anything, so it gets all the checks
+            labels = {"groups": rows.groups, "units": rows.units, "weights": rows.weights}
+            for head in heads:
                 head.calibrate(rows.edges, rows.y, None, **labels)
         return [head.state_dict() for head in heads]
 

@@ -6,6 +6,7 @@ from cirlight.common import limits
 from cirlight.conformal.head import ConformalHead
 from cirlight.conformal.ranks import as_float
 from cirlight.errors import InputError
+from cirlight.model.target import Limit, declared_ranges
 from cirlight.nn.recipes import RECIPES
 
 # The least and the greatest value of each setting that is a number and may be left open.
@@ -23,7 +24,7 @@ def plain_settings(head: ConformalHead, **given: Any) -> dict[str, Any]:
         raise InputError(f"recipe must be one of {', '.join(RECIPES)}, got {recipe!r}.")
     if given["learning_rate"] is None:
         given["learning_rate"] = RECIPES[recipe].default_learning_rate
-    settings = {
+    settings: dict[str, Any] = {
         "alpha": head.alpha,
         "method": str(head.method),
         "rate": head.rate,
@@ -34,12 +35,20 @@ def plain_settings(head: ConformalHead, **given: Any) -> dict[str, Any]:
         "recipe": str(recipe),
     }
     for name in ("lower_bound", "upper_bound"):
-        settings[name] = None if given[name] is None else as_float(given[name], name)
+        settings[name] = _limit(given[name], name)
+    declared_ranges(settings["lower_bound"], settings["upper_bound"])  # for its checks
     for kind, ranges in ((int, _WHOLE_RANGES), (float, _REAL_RANGES)):
         for name, (least, most) in ranges.items():
             value = given[name]
             settings[name] = None if value is None else kind(_within(value, name, least, most))
     return settings
+
+
+def _limit(value: Any, name: str) -> Limit:
+    """One number, or a list with one for each target."""
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
+        return [None if item is None else as_float(item, name) for item in value]
+    return None if value is None else as_float(value, name)
 
 
 def _within(value: object, name: str, least: float, most: float) -> float:

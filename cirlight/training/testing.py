@@ -7,11 +7,12 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 from torchmetrics import Metric
 
+from cirlight.common.batch import by_target
 from cirlight.data import held_out
 from cirlight.data.reader import Reader
 from cirlight.evaluation.assessment import assess, assess_backtest
-from cirlight.evaluation.metrics import Coverage, IntervalScore, MeanWidth
-from cirlight.evaluation.report import Report
+from cirlight.evaluation.metrics import Coverage, IntervalScore, MeanWidth, misses_as_target
+from cirlight.evaluation.targets import Assessment
 from cirlight.model.base import FittedModel
 from cirlight.model.prediction import IntervalRequest, Query
 from cirlight.timeseries import examples
@@ -21,16 +22,20 @@ from cirlight.training.datamodule import TabularDataModule
 from cirlight.training.processes import shared_map
 from cirlight.training.trainer_setup import datamodule_of
 
+_METRICS = ("test_coverage", "test_mean_width", "test_interval_score")
+_JOINT_METRIC = "test_joint_coverage"
+
 
 def assess_table(
     model: FittedModel,
     data: TabularDataModule,
     reader: Reader,
     lead: int | None,
+    joint: bool,
     trainer: Trainer,
     on_rows: Callable[[int], object],
-) -> Report:
-    """The report on all rows of `reader`. `on_rows` is told the count of each block."""
+) -> Assessment:
+    """The reports on all rows of `reader`. `on_rows` is told the count of each block."""
     model.check_lead(lead)
     if isinstance(model, TimeSeriesModel):
         timeline, rows = examples.rows_to_test(model.timeline(reader), data.fingerprints)
@@ -41,7 +46,7 @@ def assess_table(
             yield from Batches(x, y)
             on_rows(len(y))
 
-    return assess(model.table_model, batches(), partial(shared_map, trainer))
+    return assess(model.table_model, batches(), partial(shared_map, trainer), joint=joint)
 
 
 class TrainerRun:
@@ -65,17 +70,33 @@ class TrainerRun:
         return bounds
 
     def measure(self, x: Tensor, y: Tensor) -> None:
+        schema = self._model.schema
         if not self._metrics:
-            device = self._model.network.device
-            self._metrics = {
-                "test_coverage": Coverage().to(device),
-                "test_mean_width": MeanWidth().to(device),
-                "test_interval_score": IntervalScore(self._request.alpha).to(device),
-            }
-        pieces = self.bounds(x, sets=True)
-        weights = self._model.schema.batch(x).info.weight
-        for metric in self._metrics.values():
-            metric.update(pieces, y, weights)
+            self._metrics = self._new_metrics()
+        targets = by_target(y)
+        bounds = by_target(self.bounds(x, sets=True), ndim=3)
+        weights = schema.batch(x).info.weight
+
+        def update(name: str, pieces: Tensor, values: Tensor) -> None:
+            known = ~values.isnan().cpu()
+            own_weights = None if weights is None else weights[known]
+            self._metrics[name].update(pieces[known], values[known], own_weights)
+
+        for suffix, pieces, values in zip(schema.log_suffixes, bounds, targets, strict=True):
+            for name in _METRICS:
+                update(name + suffix, pieces, values)
+        if schema.other_targets:
+            update(_JOINT_METRIC, *misses_as_target(bounds, targets))
+
+    def _new_metrics(self) -> dict[str, Metric]:
+        schema = self._model.schema
+        metrics: dict[str, Metric] = {}
+        for suffix in schema.log_suffixes:
+            kinds = (Coverage(), MeanWidth(), IntervalScore(self._request.alpha))
+            metrics |= {name + suffix: kind for name, kind in zip(_METRICS, kinds, strict=True)}
+        if schema.other_targets:
+            metrics[_JOINT_METRIC] = Coverage()
+        return {name: metric.to(self._model.network.device) for name, metric in metrics.items()}
 
     def figures(self) -> dict[str, float]:
         return {name: float(metric.compute()) for name, metric in self._metrics.items()}

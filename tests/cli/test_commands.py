@@ -195,8 +195,7 @@ def test_a_shift_is_reported_with_a_command_that_mends_it(on, cli):
     ("words", "message"),
     [
         ("fit --data.path T --data.target prise", "Did you mean 'price'"),
-        ("fit --data.path T --data.target [price,age]", "A model predicts one target"),
-        ("fit --data.path T --data.target [a,b]", "A model predicts one target"),
+        ("fit --data.path T --data.target [price,b]", "no column 'b' for the target"),
         ("fit --output other.csv", "named like a table"),
         ("predict --ckpt_path M --data.path T --output T", "also an input"),
         ("fit --alpha 0.1", "--model.alpha"),

@@ -15,7 +15,7 @@ import torch
 import xlsxwriter
 from pyarrow import feather
 
-from cirlight import CirlightWarning, InputError, TabularDataModule
+from cirlight import CirlightWarning, InputError
 from cirlight.common import limits
 from cirlight.common.files import check_output
 from cirlight.io import table as tables
@@ -70,16 +70,11 @@ def test_one_row_with_names():
         read(pa.array([1, 2]))
 
 
-def test_sparse_matrices_are_read_and_a_second_target_is_refused(cli):
+def test_sparse_matrices_are_read():
     like = HOMES.select("area", "zone", "price")
     dense = like.drop("price").to_numpy()
     for rows in (scipy.sparse.csr_matrix(dense), torch.tensor(dense).to_sparse()):
         assert_same(read(rows, like), read(like, like))
-    with pytest.raises(InputError, match="one target"):
-        TabularDataModule(HOMES, ["price", "area"])
-    for two in ("[price,area]", "price,area"):
-        words = ["--data.path", written(HOMES.write_csv()), "--data.target", two]
-        assert "one target" in cli("fit", *words).err
 
 
 def test_a_declared_categorical_is_a_category():

@@ -117,8 +117,8 @@ def test_rows_that_are_missed_too_often_get_wider_edges():
     y = torch.randn(3000) * (0.85 + 0.3 * spread_rank / 3000)
     validation = Batch(x, y[:, None])
 
-    def missed(edges):
-        lower, upper = ConformalHead().calibrate(edges[:, 0], y).interval(edges[:, 0]).T
+    def missed(_, edges):
+        lower, upper = ConformalHead().calibrate(edges, y).interval(edges).T
         return (y < lower) | (y > upper)
 
     def misses_among_wide_rows():

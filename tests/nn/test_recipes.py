@@ -46,7 +46,7 @@ def test_a_network_is_built_trained_tuned_and_restored(recipe, network, batch):
         network.training_loss(batch, dropout=None).backward()
         optimizer.step()
         recipe.after_step(network, rate)
-    recipe.tune(network, batch, missed=lambda edges: batch.y[:, 0] > edges[:, 0, -2])
+    recipe.tune(network, batch, missed=lambda _, edges: batch.y[:, 0] > edges[:, -2])
 
     edges = network(Batch(batch.features))
     assert edges.shape == (ROWS, 1, SETTINGS.bins + 1)
@@ -131,12 +131,10 @@ def test_a_state_that_claims_too_much_is_refused(recipe, network):
         recipe.network_for(state | {"view": torch.zeros(1).expand(10**5, 10**5)})
 
 
-def test_too_many_weights_or_targets_are_refused(recipe, batch):
+def test_too_many_weights_are_refused(recipe, batch):
     huge = type(recipe)(NetworkSettings(hidden_size=40_000, bins=10, weight_decay=None))
     with pytest.raises(InputError, match="weights, and the limit is"):
         huge.build(batch, KINDS)
-    with pytest.raises(InputError, match="y must have shape"):
-        recipe.build(batch._replace(y=batch.y.expand(-1, 2)), KINDS)
 
 
 def test_the_optimiser_keeps_the_order_that_stored_states_rely_on(batch):

@@ -64,7 +64,7 @@ def test_training_rows_get_errors_like_those_of_new_rows():
 
 
 def test_noise_gets_no_line_and_neither_do_rows_that_are_all_alike():
-    assert untrained(torch.randn(60, 100), torch.randn(60)).held_out_lines is None
+    assert untrained(torch.randn(60, 100), torch.randn(60)).readouts[0].held_out_lines is None
     assert penalised.fit_lines(torch.ones(30, 40), torch.randn(30).double()) is None
 
 

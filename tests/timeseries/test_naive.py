@@ -40,7 +40,7 @@ def test_the_naive_forecast_repeats_the_latest_cycle_that_is_known(season, lead,
 def test_each_lead_of_the_report_is_that_lead_s_backtest(shops):
     later = days(300, 317)  # no day is skipped from a week before it
     timeline = timeline_after(shops, later)
-    figures = assess_backtest(shops.model, timeline, timeline.new_rows, None).figures()
+    figures = assess_backtest(shops.model, timeline, timeline.new_rows, None).results().as_json()
     errors = days(293, 317).select(pl.col("sold").diff(7 * len(SHOPS)).abs())["sold"].drop_nulls()
     assert [row["lead"] for row in figures["by_lead"]] == [1, 2, 3, 4]
     for row in figures["by_lead"]:
@@ -54,7 +54,8 @@ def test_each_lead_of_the_report_is_that_lead_s_backtest(shops):
     assert figures["naive_error"] == pytest.approx(errors.mean())
     assert figures["naive_width"] == pytest.approx(2 * np.quantile(errors, 0.9))
     assert figures["naive_is_better"] is False
-    at_one_lead = assess_backtest(shops.model, timeline, timeline.new_rows, 3).figures()
+    at_one_lead = assess_backtest(shops.model, timeline, timeline.new_rows, 3).results().as_json()
+    del figures["by_lead"][2]["total"]  # a total needs the earlier leads too
     assert at_one_lead["by_lead"] == [figures["by_lead"][2]]
 
 

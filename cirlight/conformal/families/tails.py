@@ -54,3 +54,8 @@ def quantile(edges: Tensor, level: Fraction) -> Tensor:
     right = edges[:, index + 1]
     between = left * float(1 - share) + right * float(share)
     return between.maximum(left).minimum(right)  # rounding may have carried it out of the bin
+
+
+def quantile_spread(edges: Tensor) -> Tensor:
+    """The (n,) distances from the 5% quantile to the 95% one: a width with no calibration."""
+    return quantile(edges, Fraction(19, 20)) - quantile(edges, Fraction(1, 20))
