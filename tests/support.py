@@ -1,14 +1,21 @@
 """Tables and fits that many tests use."""
 
 import datetime
+import pickle
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+import fsspec
 import numpy as np
 import polars as pl
 import pytest
+
+from cirlight.common.team import Team
 
 ROOT = Path(__file__).parents[1]
 QUIET = {
@@ -91,6 +98,42 @@ def python(*words, **options):
     command = [sys.executable, *map(str, words)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
     return Result(done.returncode, done.stdout, done.stderr)
+
+
+def write_shards(frame, folder, lengths):
+    """A folder or a URL of Parquet files with so many rows each, in small row groups."""
+    for number, (start, stop) in enumerate(pairwise(accumulate(lengths, initial=0))):
+        with fsspec.open(f"{folder}/part-{number}.parquet", "wb") as file:
+            frame[start:stop].write_parquet(file, row_group_size=700)
+    return folder
+
+
+def in_threads(count, work):
+    """The results of `work(team)` in threads that stand in for processes.
+
+    Like those, they share nothing but pickles. They take turns, since warnings are global.
+    """
+    turn = threading.Lock()
+    barrier = threading.Barrier(count, timeout=60)
+    sent = [None] * count
+
+    def run(rank):
+        def exchange(value):
+            sent[rank] = pickle.dumps(value)
+            turn.release()
+            try:
+                barrier.wait()
+                received = [pickle.loads(each) for each in sent]
+                barrier.wait()
+            finally:
+                turn.acquire()
+            return received
+
+        with turn:
+            return work(Team(rank, count, exchange))
+
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(run, range(count)))
 
 
 def assert_within(old, new):

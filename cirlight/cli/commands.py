@@ -20,7 +20,7 @@ from cirlight.io.dialect import Dialect
 from cirlight.model.base import FittedModel
 from cirlight.training import board
 from cirlight.training.datamodule import TabularDataModule
-from cirlight.training.processes import on_first_process, run_everywhere, shared_map
+from cirlight.training.processes import on_first_process, run_everywhere, shared_map, team_of
 from cirlight.training.regressor import CIRRegressor
 from cirlight.training.scoring import recalibrate
 from cirlight.training.testing import assess_table
@@ -83,7 +83,7 @@ def test(job: Job, trainer: Trainer) -> None:
     reader = job.data.reader(labelled=True)
     lead = job.flags["lead"]
     model.check_lead(lead)  # before a bar is drawn
-    bar = console.row_bar(reader.table.length, "Testing", _process(trainer).shows_progress)
+    bar = console.row_bar(reader.table.length, "Testing", team_of(trainer).shows_progress)
     with bar, console.recorded_warnings() as warnings:
         joint = job.flags["joint"]
         assessment = assess_table(model, job.data, reader, lead, joint, trainer, bar.update)
@@ -185,8 +185,4 @@ def _warn_of_shift(job: Job) -> None:
 
 
 def _process(trainer: Trainer) -> predicting.Process:
-    return predicting.Process(
-        is_first=trainer.is_global_zero,
-        shows_progress=trainer.is_global_zero and trainer.progress_bar_callback is not None,
-        share=partial(shared_map, trainer),
-    )
+    return predicting.Process(team_of(trainer), partial(shared_map, trainer))

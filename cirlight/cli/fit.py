@@ -79,6 +79,17 @@ def run(
     console.say("\n".join(lines))
 
 
+def how_to_resume(trainer: Trainer) -> str:
+    """After a fit has broken off, with no time to save."""
+    latest = getattr(trainer.checkpoint_callback, "best_model_path", "") or trainer.ckpt_path
+    if not latest:
+        return "No epoch has been saved yet, so start the fit again."
+    return (
+        "To resume, run the same command on every machine with --ckpt_path "
+        f"{shell.quoted(_relative(str(latest)))}"
+    )
+
+
 def _next_commands(module: CIRRegressor, data: TabularDataModule, path: str) -> list[str]:
     """Where the checkpoint is, and commands that use it, ready to paste."""
     table = [] if data.path is None else ["--data.path", "new.csv"]

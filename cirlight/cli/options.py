@@ -212,7 +212,7 @@ COMMANDS = {
         options=[
             _CHECKPOINT,
             _table("The rows to predict"),
-            _OUTPUT_TABLE,
+            _output("Where to write: .csv, .csv.gz, .tsv, .parquet or a folder/"),
             Option(
                 "keep",
                 flag_values.names,

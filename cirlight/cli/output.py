@@ -3,6 +3,7 @@
 import gzip
 import json
 import math
+import os
 import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -51,7 +52,7 @@ def write_table(frames: Iterable[pl.DataFrame], path: str) -> None:
     name = path.lower()
     with replacing(path) as unfinished:
         if _is_parquet(path):
-            _write_parquet(frames, unfinished)
+            write_parquet(frames, unfinished)
         else:
             separator = "\t" if name.endswith(".tsv") else ","
             _write_csv(frames, unfinished, separator, compressed=name.endswith(".gz"))
@@ -67,10 +68,10 @@ def write_text(text: str, path: str) -> None:
 
 
 def _is_parquet(path: str) -> bool:
-    return path.lower().endswith((".parquet", ".pq"))
+    return path.lower().endswith((".parquet", ".pq", "/", os.sep))  # a folder's parts are too
 
 
-def _write_parquet(frames: Iterable[pl.DataFrame], path: Path) -> None:
+def write_parquet(frames: Iterable[pl.DataFrame], path: Path) -> None:
     """polars cannot append to a Parquet file, so the blocks wait beside it and are then joined."""
     with tempfile.TemporaryDirectory(suffix=".partial", prefix=".blocks.", dir=path.parent) as temp:
         parts: list[Path] = []

@@ -1,12 +1,14 @@
 """What `predict` and `forecast` do. Neither needs Lightning, which takes seconds to import."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import polars as pl
 
-from cirlight.cli import console, output
+from cirlight.cli import console, output, parts
 from cirlight.cli.options import COMMANDS, Flags
+from cirlight.common import files
+from cirlight.common.team import Team
 from cirlight.conformal.head import typed_alpha
 from cirlight.data.reader import Reader
 from cirlight.errors import InputError, note, percent
@@ -22,14 +24,21 @@ class Process(NamedTuple):
     """This process's place in a run. The defaults are those of a run that has no other.
 
     Attributes:
-        is_first: Whether it is the one that writes.
-        shows_progress: Whether it draws a bar.
-        share: Like `map`, but it may share the work with the other processes.
+        team: All processes of the run.
+        share: Like `map`, but it may share the work with the others.
     """
 
-    is_first: bool = True
-    shows_progress: bool = True
+    team: Team = Team(shows_progress=True)
     share: Map = map
+
+
+def check_output(path: str, inputs: Iterable[object]) -> None:
+    """Refuse an output of `predict` that is misnamed, or would replace an input."""
+    if parts.is_folder(path):
+        parts.check_folder(path, inputs)
+    else:
+        output.check_suffix(path, COMMANDS["predict"])
+        files.check_output(path, inputs)
 
 
 def predict(model: FittedModel, reader: Reader, flags: Flags, process: Process) -> None:
@@ -41,28 +50,40 @@ def predict(model: FittedModel, reader: Reader, flags: Flags, process: Process) 
     checks = model.checks()
     query = _query(model, columns, alphas, flags)
     keep = _kept_names(reader, flags["keep"], columns)
-    bar = console.row_bar(reader.table.length, "Predicting", process.shows_progress)
+    team = process.team
     rows = 0
 
-    def frames() -> Iterator[pl.DataFrame]:
+    def frames(source: Reader, share: Map) -> Iterator[pl.DataFrame]:
         nonlocal rows
-        for block in model.predict_blocks(reader, query, keep, process.share):
-            unusual = checks.add(block.x)
-            output.check_kept(block.kept, path)
-            yield columns.frame(block.kept, block.prediction, first_row=rows, unusual=unusual)
-            rows += len(block.x)
-            bar.update(len(block.x))
+        with console.row_bar(source.table.length, "Predicting", team.shows_progress) as bar:
+            for block in model.predict_blocks(source, query, keep, share):
+                unusual = checks.add(block.x)
+                output.check_kept(block.kept, path)
+                first_row = (source.table.share_start or 0) + rows
+                yield columns.frame(block.kept, block.prediction, first_row, unusual)
+                rows += len(block.x)
+                bar.update(len(block.x))
+        checks.warn(query.alphas, query.joint_alphas)
 
-    with bar:
-        if process.is_first:
-            output.write_table(frames(), path)
-        else:
-            for _ in frames():  # the first process waits for this one's share
-                pass
-    checks.warn(query.alphas, query.joint_alphas)
+    if parts.is_folder(path):
+        own = _own_share(reader, team)
+        parts.write_parts(iter(()) if own is None else frames(own, map), path, team)
+        rows = sum(team.gather(lambda: rows))
+    elif team.rank == 0:
+        output.write_table(frames(reader, process.share), path)
+    else:
+        for _ in frames(reader, process.share):  # the first process waits for this one's share
+            pass
     coverages = ", ".join(f"{percent(1 - alpha)}%" for alpha in alphas)
     coverages += " joint" if query.joint_alphas else ""
     note(f"Wrote {coverages} {_what_is_written(columns)} for {rows:,} rows to {path}")
+
+
+def _own_share(reader: Reader, team: Team) -> Reader | None:
+    """Rows in time order need those before them, so the first process takes them all."""
+    if team.size == 1 or reader.schema.time is not None or reader.table.length == 0:
+        return reader if team.rank == 0 else None
+    return Reader(reader.table.share(team.rank, team.size), reader.schema, labelled=False)
 
 
 def forecast(
@@ -75,7 +96,7 @@ def forecast(
     columns = _columns(model, flags, alphas)
     query = _query(model, columns, alphas, flags)
     steps, prediction, totals = forecasting.forecast(model, table, query, columns.total, dialect)
-    if process.is_first:
+    if process.team.rank == 0:
         output.write_table([columns.frame(steps, prediction, totals=totals)], path)
         note(f"Wrote a forecast of {len(steps):,} rows to {path}")
 

@@ -12,7 +12,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from cirlight import __version__
-from cirlight.cli import cluster, commands, console, fit, output
+from cirlight.cli import cluster, commands, console, fit, output, predicting
 from cirlight.cli.interruption import Interruption
 from cirlight.cli.names import checkpoint_as_typed
 from cirlight.cli.options import COMMANDS, Flags
@@ -24,7 +24,7 @@ from cirlight.common.writing import Snapshot
 from cirlight.errors import InputError
 from cirlight.training.calibration import CIRCalibration
 from cirlight.training.datamodule import TabularDataModule, as_list
-from cirlight.training.processes import disconnect
+from cirlight.training.processes import disconnect, is_lost_connection
 from cirlight.training.regressor import CIRRegressor
 
 # These --data flags can take effect only in a fit, so the other commands do not have them.
@@ -44,7 +44,7 @@ _FIT_ONLY_DATA_FLAGS = (
 )
 # The --data flags that name tables, with their lines in --help-all.
 _TABLE_FLAGS = {
-    "path": "A file, or a folder or a pattern of files. Without it, synthetic data.",
+    "path": "A file, a folder, a pattern, or a URL of Parquet. Without it, synthetic data.",
     "calibration_path": "A file of calibration rows, in place of a share of the table.",
 }
 _TARGET_HELP = "The column to predict, or several as [a,b]. With no header, -1 is the last."
@@ -93,7 +93,17 @@ class CirlightCLI(LightningCLI):
                 commands.run(self.command, job, trainer)
         except MisconfigurationException as error:
             raise InputError(str(error)) from error
+        except RuntimeError as error:
+            if not is_lost_connection(error):
+                raise
+            raise InputError(self._after_losing_a_process()) from error
         atexit.register(disconnect)
+
+    def _after_losing_a_process(self) -> str:
+        remedy = "Run the command again."
+        if self.command == "fit":
+            remedy = fit.how_to_resume(self.trainer)
+        return f"Another process of this run has stopped, or cannot be reached. {remedy}"
 
     def _flags(self) -> Flags:
         flags = {}
@@ -193,6 +203,9 @@ class CirlightCLI(LightningCLI):
         """Refuse, before any work, an output that is misnamed or would replace an input."""
         path = self.config.output
         if path is None:
+            return
+        if self.command == "predict":
+            predicting.check_output(path, self._inputs())
             return
         output.check_suffix(path, COMMANDS[self.command])
         check_output(path, self._inputs())

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from importlib.util import find_spec
 
 from cirlight.checkpoint import open_model
-from cirlight.cli import device, output, predicting
+from cirlight.cli import device, predicting
 from cirlight.cli.options import COMMANDS, Flags
-from cirlight.common.files import check_output
 from cirlight.data.reader import Reader
 
 _PREDICT = COMMANDS["predict"]
@@ -29,8 +28,7 @@ def try_predict(arguments: Sequence[str]) -> bool:
         model = open_model(flags["ckpt_path"]).require_calibration()
     except (KeyError, ValueError):  # an InputError is a ValueError
         return False
-    output.check_suffix(flags["output"], _PREDICT)
-    check_output(flags["output"], inputs=[flags["ckpt_path"], flags["data.path"]])
+    predicting.check_output(flags["output"], inputs=[flags["ckpt_path"], flags["data.path"]])
     chosen = device.automatic()
     device.announce(chosen)
     model.to(chosen)

@@ -5,14 +5,15 @@ import os
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePath, PurePosixPath
 
-from cirlight.common.urls import Location, is_url, place_of
+from cirlight.common.urls import Location, is_url, place_of, reporting_failure
 from cirlight.common.writing import check_writable
 from cirlight.errors import InputError
 
 # Numbers in paths are padded to this many digits, so that they sort by value.
 _SORTED_DIGITS = 20
+_PATTERN = re.compile(r"[*?[]")
 
 
 def files_of(path: str | os.PathLike) -> list[Path]:
@@ -33,6 +34,33 @@ def files_of(path: str | os.PathLike) -> list[Path]:
             if file.is_file() and not any(map(_is_bookkeeping, names)):
                 files.add(file)
     return sorted(files, key=_natural_order)
+
+
+def remote_files_of(source: Location) -> list[Location]:
+    """`files_of` at a URL."""
+    system = source.system
+    with reporting_failure(source.url):
+        system.invalidate_cache()
+        if system.isfile(source.path):
+            return [source]
+        is_pattern = _PATTERN.search(source.path) and not system.isdir(source.path)
+        matches = system.glob(source.path) if is_pattern else [source.path]
+        paths = {PurePosixPath(path) for match in matches for path in system.find(match)}
+    root = deepest_folder(PurePosixPath(source.path))
+    kept = [path for path in paths if not any(map(_is_bookkeeping, path.relative_to(root).parts))]
+    return [Location(system, str(path)) for path in sorted(kept, key=_natural_order)]
+
+
+def deepest_folder(source: PurePath) -> PurePath:
+    """The folder itself, or the folders with which a pattern starts.
+
+    >>> str(deepest_folder(PurePosixPath("bucket/sales/year=*/*.parquet")))
+    'bucket/sales'
+    """
+    for path in (source, *source.parents):
+        if path.is_dir() if isinstance(path, Path) else not _PATTERN.search(str(path)):
+            return path
+    return source
 
 
 def check_output(path: str | os.PathLike, inputs: Iterable[object] = ()) -> None:
@@ -61,9 +89,12 @@ def _places_read(source: str | os.PathLike) -> list[Path | Location]:
     if not is_url(source):
         return list(files_of(source))
     archive = str(source).rpartition("::")[-1]  # of zip://model.ckpt::file://models.zip
+    places: list[Path | Location] = []
     with suppress(InputError, OSError):  # it is for its reader to say what is wrong with it
-        return [place_of(source), place_of(archive)]
-    return []
+        place = place_of(source)
+        places += [place, place_of(archive)]
+        places += files_of(place) if isinstance(place, Path) else remote_files_of(place)
+    return places
 
 
 def _is_same(output: Path | Location, other: Path | Location) -> bool:
@@ -82,6 +113,6 @@ def _is_bookkeeping(name: str) -> bool:
     return name.startswith((".", "_")) and "=" not in name
 
 
-def _natural_order(path: Path) -> str:
+def _natural_order(path: PurePath) -> str:
     """A key by which part-2 comes before part-10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(_SORTED_DIGITS), str(path))

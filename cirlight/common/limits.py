@@ -1,5 +1,6 @@
 """The largest input that cirlight accepts. Each limit is checked before the memory is spent."""
 
+import math
 import os
 import zipfile
 
@@ -61,15 +62,19 @@ def check_columns(name: str, columns: int) -> None:
         )
 
 
+def memory() -> float:
+    """This machine's memory in bytes. Windows does not tell, and counts as having no limit."""
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    return os.sysconf("SC_PAGESIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
 def check_memory(name: str, cells: int) -> None:
     """Refuse to hold a table whose cells alone exceed this machine's memory."""
-    if not hasattr(os, "sysconf"):  # Windows
-        return
-    memory = os.sysconf("SC_PAGESIZE") * os.sysconf("SC_PHYS_PAGES")
-    if _HELD_CELL_BYTES * cells > memory:
+    if _HELD_CELL_BYTES * cells > memory():
         raise InputError(
-            f"{name} has {cells:,} cells or more, too many for this machine's memory. Fit and "
-            "calibrate on a sample of its rows: predict and test take files of any length."
+            f"{name} has {cells:,} cells or more, too many for this machine's memory. Give it as "
+            "a file, with no folds and no horizon, or use a sample of its rows."
         )
 
 

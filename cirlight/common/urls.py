@@ -2,6 +2,8 @@
 
 import os
 import posixpath
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,6 +18,11 @@ class Location(NamedTuple):
 
     system: "AbstractFileSystem"
     path: str
+
+    @property
+    def url(self) -> str:
+        """For messages. It has no user name or password."""
+        return str(self.system.unstrip_protocol(self.path))
 
     def is_same(self, other: "Location") -> bool:
         """Whether both name one file, whatever their slashes, user names and aliases."""
@@ -62,6 +69,20 @@ def place_of(path: str | os.PathLike) -> Path | Location:
     protocol = location.system.protocol
     aliases = [protocol] if isinstance(protocol, str) else protocol
     return Path(location.path) if "file" in aliases else location
+
+
+@contextmanager
+def reporting_failure(url: str) -> Iterator[None]:
+    """Around the reading of a URL. Each store's client has errors of its own."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        reason = str(error) or type(error).__name__
+        raise InputError(
+            f"Cannot read {url}: {reason}. Check the URL, the connection and your credentials."
+        ) from error
 
 
 def _host(system: "AbstractFileSystem") -> str:

@@ -1,162 +1,149 @@
-"""Training rows on disk, dealt into buckets that each fit in memory."""
+"""One process's training rows on disk, dealt into buckets that each fit in memory."""
 
-import io
 import math
-import os
-import secrets
 import shutil
+import socket
 import tempfile
 import weakref
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import torch
 
+from cirlight.common import limits
+from cirlight.common.team import Team
 from cirlight.data.labelled import Rows
 from cirlight.data.schema import Schema
 from cirlight.errors import InputError
 
 # Training holds one bucket in memory at a time, of at most about this size.
 BUCKET_BYTES = 2**25
-# Only the user may read the rows.
-PERMISSIONS = 0o600
+# Linux lists its file systems here. These two kinds live in memory,
+MOUNTS = Path("/proc/mounts")
+IN_MEMORY = ("tmpfs", "ramfs")
+# and the caches may take at most this share of the machine's memory there.
+MEMORY_SHARE = 0.1
+_GIBIBYTE = 2**30
 
 
-class Sharing(NamedTuple):
-    """How the processes of one machine share a cache.
+class _Claim(NamedTuple):
+    """The bytes that one process will write, and where."""
 
-    Attributes:
-        token: Random text that they all have.
-        writes: Whether this one is to write it.
-        agree: Waits for all processes, and tells whether each passed true.
-        progress: Whether to show the long passes.
-    """
-
-    token: str = ""
-    writes: bool = True
-    agree: Callable[[bool], bool] = bool
-    progress: bool = False
+    machine: str
+    folder: str
+    size: int
 
 
 class Cache:
-    """A file with room for `most` rows, as buckets of equal capacity.
+    """A file in the temporary folder. It has no name, so nothing is left however the program ends.
 
     Rows are dealt out like cards, so each bucket gets an even, random share of every block,
-    however the table is sorted. The file loses its name as soon as all processes have it open, so
-    nothing is left however the program ends.
+    however the table is sorted. All processes have the same number of buckets.
+
+    Args:
+        share_rows: The most rows that each process will add.
 
     Attributes:
+        rank: The place of this one's process.
         rows: How many rows have been added.
+        rows_by_process: The same for every process, once they have all been added.
     """
 
-    _file: io.BufferedIOBase
-
-    def __init__(self, most: int, schema: Schema, seed: int, sharing: Sharing) -> None:
+    def __init__(self, schema: Schema, share_rows: Sequence[int], seed: int, team: Team) -> None:
+        self.rank = team.rank
         self.rows = 0
-        feature_type = np.float64 if schema.float64 else np.float32
-        y_shape = (len(schema.targets),) if schema.other_targets else ()
-        x_shape = (len(schema.features),)
-        self._record = np.dtype([("x", feature_type, x_shape), ("y", np.float64, y_shape)])
-        size = most * self._record.itemsize
-        self._buckets = max(1, math.ceil(size / BUCKET_BYTES))
-        self._capacity = math.ceil(most / self._buckets)
-        self._sharing = sharing
-        self._random = np.random.default_rng(seed % 2**32)
+        self.rows_by_process = [0] * team.size
+        self._x_type = np.dtype(
+            (np.float64 if schema.float64 else np.float32, (len(schema.names),))
+        )
+        self._y_type = np.dtype(
+            (np.float64, (len(schema.targets),) if schema.other_targets else ())
+        )
+        self._row_bytes = self._x_type.itemsize + self._y_type.itemsize
+        self._buckets = max(1, math.ceil(max(share_rows) * self._row_bytes / BUCKET_BYTES))
+        self._capacity = math.ceil(share_rows[team.rank] / self._buckets)
+        self._random = np.random.default_rng([seed % 2**32, team.rank])
         self._folder = tempfile.gettempdir()
-        # A failure is kept until `check`, where all processes learn of it and stop together.
-        self._failure = ""
-        self._open_together(size)
+
+        own = _Claim(socket.gethostname(), self._folder, share_rows[team.rank] * self._row_bytes)
+        claims = team.gather(lambda: own)
+        beside = [claim for claim in claims if claim._replace(size=own.size) == own]
+        self._size = sum(claim.size for claim in beside)
+        team.each(self._open)
 
     @property
     def lengths(self) -> list[int]:
         """How many rows each bucket holds."""
         return [len(range(number, self.rows, self._buckets)) for number in range(self._buckets)]
 
-    def add(self, rows: Rows) -> None:
-        """Deal out a block of rows. Every process counts them, and one writes them."""
-        first = self.rows
-        self.rows += len(rows.y)
-        if not self._sharing.writes or self._failure:
-            return
-        order = self._random.permutation(len(rows.y))
-        records = np.empty(len(order), self._record)
-        records["x"] = rows.x.numpy()[order]
-        records["y"] = rows.y.numpy()[order]
+    def add(self, rows: Rows, chosen: np.ndarray) -> None:
+        """Deal out those of a block's rows for which the (n,) `chosen` is true."""
+        order = self._random.permutation(np.flatnonzero(chosen))
         try:
-            for i in range(min(self._buckets, len(records))):
-                place, bucket = divmod(first + i, self._buckets)
-                self._seek(bucket, place)
-                self._file.write(records[i :: self._buckets].tobytes())
+            for i in range(min(self._buckets, len(order))):
+                place, bucket = divmod(self.rows + i, self._buckets)
+                own = order[i :: self._buckets]
+                for values, start in zip(rows, self._starts(bucket, place), strict=True):
+                    self._file.seek(start)
+                    self._file.write(values.numpy().take(own, axis=0).data)
             self._file.flush()
         except OSError as error:
-            self._failure = _reason(error)
-
-    def check(self) -> None:
-        """Wait for the other processes, and refuse if any could not do its part."""
-        if self._sharing.agree(not self._failure):
-            return
-        gibibytes = self._buckets * self._capacity * self._record.itemsize / 2**30
-        raise InputError(
-            f"The table is too large to hold, and its {gibibytes:.1f} GiB cannot be kept in "
-            f"{self._folder}: {self._failure or 'another process failed'}. Free some space, "
-            "or set the environment variable TMPDIR to a folder on a larger disk."
-        )
+            raise self._refusal(error.strerror or str(error)) from error
+        self.rows += len(order)
 
     def bucket(self, number: int) -> Rows:
         """The rows of one bucket, with float64 targets."""
-        records = np.empty(self.lengths[number], self._record)
-        self._seek(number, 0)
-        self._file.readinto(records.view(np.uint8).data)
-        return Rows(torch.from_numpy(records["x"].copy()), torch.from_numpy(records["y"].copy()))
+        length = self.lengths[number]
+        arrays = [np.empty(length, self._x_type), np.empty(length, self._y_type)]
+        for values, start in zip(arrays, self._starts(number, 0), strict=True):
+            self._file.seek(start)
+            self._file.readinto(values.reshape(-1).view(np.uint8).data)
+        return Rows(*map(torch.from_numpy, arrays))
 
-    def _seek(self, bucket: int, place: int) -> None:
-        self._file.seek((bucket * self._capacity + place) * self._record.itemsize)
+    def _starts(self, bucket: int, place: int) -> tuple[int, int]:
+        """Where a row's features lie, and its targets, which follow all its bucket's features."""
+        features = bucket * self._capacity * self._row_bytes
+        targets = features + self._capacity * self._x_type.itemsize
+        return features + place * self._x_type.itemsize, targets + place * self._y_type.itemsize
 
-    def _open_together(self, size: int) -> None:
-        """The writer makes the file, then the others open it, and then the writer unlinks it."""
-        token = self._sharing.token or secrets.token_hex(16)
-        path = Path(self._folder, f"cirlight-{token}.rows")
-        writes = self._sharing.writes
+    def _open(self) -> None:
+        if _is_in_memory(self._folder) and self._size > MEMORY_SHARE * limits.memory():
+            raise self._refusal("that folder is itself kept in memory")
         try:
-            if writes:
-                self._open(path)
-                if shutil.disk_usage(self._folder).free < size:
-                    self._failure = "No space left on device"
-            self.check()
-            if not writes:
-                self._open(path)
-            self.check()
-        finally:
-            if writes:
-                _unlink(path)
-
-    def _open(self, path: Path) -> None:
-        writes = self._sharing.writes
-        flags = os.O_RDWR | os.O_CREAT | os.O_EXCL if writes else os.O_RDONLY
-        flags |= getattr(os, "O_BINARY", 0)  # Windows alone has and needs it
-        try:
-            descriptor = os.open(path, flags, PERMISSIONS)
+            free = shutil.disk_usage(self._folder).free
+            self._file = tempfile.TemporaryFile(prefix="cirlight-")  # noqa: SIM115
         except OSError as error:
-            self._failure = _reason(error)
-            return
-        self._file = os.fdopen(descriptor, "r+b") if writes else os.fdopen(descriptor, "rb")
-        weakref.finalize(self, _close_and_unlink, self._file, path)
+            raise self._refusal(error.strerror or str(error)) from error
+        weakref.finalize(self, _close, self._file)
+        if free < self._size:
+            raise self._refusal(f"only {free / _GIBIBYTE:.1f} GiB are free")
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(
+            f"The table is too large to hold, and its {self._size / _GIBIBYTE:.1f} GiB cannot be "
+            f"kept in {self._folder}: {reason}. Set the environment variable TMPDIR to a folder "
+            "on a disk with that much room, such as /var/tmp."
+        )
 
 
-def _reason(error: OSError) -> str:
-    return error.strerror or str(error)
+def _is_in_memory(folder: str) -> bool:
+    """Only Linux is known to do that, and to tell."""
+    try:
+        lines = MOUNTS.read_text().splitlines()
+    except OSError:
+        return False
+    kinds = {}
+    for line in lines:
+        _, point, kind, *_ = line.split()
+        kinds[Path(point.replace("\\040", " "))] = kind
+    path = Path(folder).resolve()
+    nearest = next((place for place in (path, *path.parents) if place in kinds), None)
+    return nearest is not None and kinds[nearest] in IN_MEMORY
 
 
-def _unlink(path: Path) -> None:
-    with suppress(OSError):
-        path.unlink()
-
-
-def _close_and_unlink(file: io.BufferedIOBase, path: Path) -> None:
-    """Windows keeps an open file's name, so there it can only be removed now."""
-    with suppress(OSError):
+def _close(file: IO[bytes]) -> None:
+    with suppress(OSError):  # a full disk has already been reported
         file.close()
-    _unlink(path)

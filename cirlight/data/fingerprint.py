@@ -59,13 +59,13 @@ class Fingerprint:
         """From the (n,) `row_hashes` of a table, and the (n,) values of its unit's column."""
         parts = split.parts()
         training = parts.training.numpy()
-        sketch = _least_distinct(hashes[training])
-        usual = _overlap(hashes[parts.validation.numpy()], sketch)
+        sketch = least_distinct(hashes[training])
+        usual = overlap_with(hashes[parts.validation.numpy()], sketch)
         if split.folds:  # all rows train, so one fold's model shows what is usual
             first = split.fold_parts()[0]
-            its_sketch = _least_distinct(hashes[first.training.numpy()])
-            usual = _overlap(hashes[first.calibration.numpy()], its_sketch)
-        trained_units = [] if units is None else _least_units(units[training])
+            its_sketch = least_distinct(hashes[first.training.numpy()])
+            usual = overlap_with(hashes[first.calibration.numpy()], its_sketch)
+        trained_units = [] if units is None else least_units(units[training])
         return cls(split, hashing.of_all(hashes), sketch, list(usual), unit, trained_units)
 
     @classmethod
@@ -77,11 +77,15 @@ class Fingerprint:
 
     def is_table(self, x: Tensor, y: Tensor) -> bool:
         """Whether (n, columns) `x` and (n,) `y` are the training table, whole and in order."""
-        return len(y) == self.split.rows and hashing.of_all(row_hashes(x, y)) == self.digest
+        return len(y) == self.split.rows and hashing.of_all(self.hashes_of(x, y)) == self.digest
+
+    def hashes_of(self, x: Tensor, y: Tensor) -> np.ndarray:
+        """The (n,) hashes that `digest` is made of."""
+        return streamed_hashes(x, y, self.unit) if self.split.listed else row_hashes(x, y)
 
     def overlap(self, hashes: np.ndarray) -> Overlap:
         """How many rows with these `row_hashes` are training rows."""
-        return _overlap(hashes, self.sketch)
+        return overlap_with(hashes, self.sketch)
 
     def shares_units(self, x: Tensor) -> bool:
         """Whether any row of (n, columns) `x` is known to be from a training unit."""
@@ -107,18 +111,27 @@ def row_hashes(x: Tensor, y: Tensor) -> np.ndarray:
     return hashing.of_rows((column.numpy() for column in (*x.T, *by_target(y))), len(y))
 
 
-def _least_distinct(hashes: np.ndarray) -> list[int]:
+def streamed_hashes(x: Tensor, y: Tensor, unit: int | None) -> np.ndarray:
+    """`row_hashes`, without the numbers of rows that have no unit, which depend on the reader."""
+    if unit is not None:
+        x = x.clone()
+        x[:, unit].clamp_(min=-1)
+    return row_hashes(x, y)
+
+
+def least_distinct(hashes: np.ndarray) -> list[int]:
+    """A sketch of these hashes. That of several sketches is the sketch of all their hashes."""
     in_order = pl.Series(np.sort(hashes)).set_sorted()
     return in_order.unique()[:SKETCH_ROWS].to_list()
 
 
-def _least_units(units: np.ndarray) -> list[int]:
+def least_units(units: np.ndarray) -> list[int]:
     """A negative number stands for a row with no label, and means nothing in another table."""
     distinct = np.unique(units)
     return distinct[distinct >= 0][:SKETCH_ROWS].astype(np.int64).tolist()
 
 
-def _overlap(hashes: np.ndarray, sketch: list[int]) -> Overlap:
+def overlap_with(hashes: np.ndarray, sketch: list[int]) -> Overlap:
     if len(sketch) == SKETCH_ROWS:  # a full sketch says nothing of hashes beyond its last
         hashes = hashes[hashes <= sketch[-1]]
     repeated = np.isin(hashes, np.array(sketch, dtype=np.uint64))

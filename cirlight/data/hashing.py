@@ -14,22 +14,46 @@ TEXT_BYTES = 6
 NAN_STAND_IN = 0.123
 # 2⁶⁴ divided by the golden ratio. Multiplying by it carries each bit into the higher ones.
 GOLDEN_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+# Rows are hashed this many at a time, which keeps them in the processor's cache.
+RUN_ROWS = 8192
 
 
 def of_rows(columns: Iterable[np.ndarray], rows: int) -> np.ndarray:
     """A (rows,) uint64 hash of 52 bits, from any number of (rows,) columns."""
+    columns = list(columns)
     hashes = np.zeros(rows, dtype=np.uint64)
-    for column in columns:
-        values = np.nan_to_num(column.astype(np.float64), nan=NAN_STAND_IN)
-        values += 0.0  # -0 becomes 0
-        hashes = _mix(hashes ^ values.view(np.uint64))
+    for first in range(0, rows, RUN_ROWS):
+        run = slice(first, first + RUN_ROWS)
+        own = hashes[run]
+        for column in columns:
+            own ^= _bits(column[run])
+            _mix(own)
     return hashes >> DROPPED_BITS
+
+
+def _bits(column: np.ndarray) -> np.ndarray:
+    """Those of the values in float64, the same for any two that are equal or both missing."""
+    values = column.astype(np.float64)
+    values += 0.0  # -0 becomes 0
+    if not np.isfinite(values).all():
+        values = np.nan_to_num(values, nan=NAN_STAND_IN)
+    return values.view(np.uint64)
 
 
 def of_all(hashes: np.ndarray) -> int:
     """One hash of these, in their order."""
-    positions = np.arange(len(hashes), dtype=np.uint64)
-    return int(_mix(hashes + positions).sum() >> DROPPED_BITS)
+    return of_runs([of_run(hashes, first=0)])
+
+
+def of_run(hashes: np.ndarray, first: int) -> int:
+    """What the hashes of the rows from number `first` on add to `of_runs`."""
+    positions = np.arange(first, first + len(hashes), dtype=np.uint64)
+    return int(_mix(hashes + positions).sum())
+
+
+def of_runs(runs: Iterable[int]) -> int:
+    """`of_all`, for rows that came in runs. The order of the runs makes no difference."""
+    return sum(runs) % 2**64 >> int(DROPPED_BITS)
 
 
 def of_text(text: pl.Series) -> pl.Series:
@@ -44,8 +68,9 @@ def _of_word(word: str) -> int:
 
 
 def _mix(values: np.ndarray) -> np.ndarray:
-    """Scramble uint64 values, so that each bit of the result depends on all bits given."""
+    """Scramble uint64 values in place, so that each bit of the result depends on all bits given."""
     for _ in range(2):
-        folded = values ^ (values >> np.uint64(32))
-        values = folded * GOLDEN_MULTIPLIER + np.uint64(1)
+        values ^= values >> np.uint64(32)
+        values *= GOLDEN_MULTIPLIER
+        values += np.uint64(1)
     return values

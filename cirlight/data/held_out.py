@@ -13,34 +13,56 @@ from cirlight.data.fingerprint import Fingerprint, Overlap, row_hashes
 from cirlight.data.labelled import Rows, concatenate, without_total
 from cirlight.data.reader import Reader
 from cirlight.data.schema import Schema
+from cirlight.data.streaming import is_large
+from cirlight.data.streaming.calibration_sample import calibration_sample
 from cirlight.errors import InputError, counted, note, warn
 
 
 def calibration_rows(reader: Reader, tables: Sequence[Fingerprint]) -> Rows:
-    """The whole table, or only its calibration set if it is the latest training table."""
-    return calibration_rows_among(reader.whole(), reader, tables)
+    """The whole table, or a sample of a large one. The latest training table gives only its set."""
+    if not is_large(reader.table):
+        return calibration_rows_among(reader.whole(), reader, tables)
+    _check_has_units(reader)
+    found = calibration_sample(
+        reader.labelled_blocks(), reader.schema, next(reversed(tables), None)
+    )
+    if found.is_training_table:
+        return _as_held_out(found.rows, reader, tables)
+    if len(found.rows.y) < found.table_rows:
+        note(f"Calibrating on a random {len(found.rows.y):,} of the {found.table_rows:,} rows.")
+    return _as_new(found.rows, reader, tables)
 
 
 def calibration_rows_among(rows: Rows, reader: Reader, tables: Sequence[Fingerprint]) -> Rows:
     """The same, if all the reader's `rows` are at hand."""
-    name = reader.table.name
-    schema = reader.schema
-    unit = schema.position("unit")
+    _check_has_units(reader)
+    if tables and tables[-1].split.calibration and tables[-1].is_table(rows.x, rows.y):
+        return _as_held_out(rows.select(tables[-1].split.parts().calibration), reader, tables)
+    return _as_new(rows, reader, tables)
+
+
+def _check_has_units(reader: Reader) -> None:
+    unit = reader.schema.position("unit")
     if unit is not None and not reader.has(unit):
         raise InputError(
-            f"{name} lacks the column {schema.names[unit]!r}, which says what unit each "
-            "calibration row is from. Add it."
+            f"{reader.table.name} lacks the column {reader.schema.names[unit]!r}, which says what "
+            "unit each calibration row is from. Add it."
         )
-    if tables and tables[-1].split.calibration and tables[-1].is_table(rows.x, rows.y):
-        held_out = tables[-1].split.parts().calibration
-        warn(
-            f"{name} repeats the training table, so only the {len(held_out):,} rows that the fit "
-            "held out for calibration are used."
-        )
-        return checked_for_calibration(rows.select(held_out), tables[:-1], name)
-    if unit is None:
-        rows = _without_copies(rows, schema, name)
-    return checked_for_calibration(rows, tables, name)
+
+
+def _as_held_out(rows: Rows, reader: Reader, tables: Sequence[Fingerprint]) -> Rows:
+    name = reader.table.name
+    warn(
+        f"{name} repeats the training table, so only the {len(rows.y):,} rows that the fit held "
+        "out for calibration are used."
+    )
+    return checked_for_calibration(rows, tables[:-1], name)
+
+
+def _as_new(rows: Rows, reader: Reader, tables: Sequence[Fingerprint]) -> Rows:
+    if reader.schema.position("unit") is None:
+        rows = _without_copies(rows, reader.schema, reader.table.name)
+    return checked_for_calibration(rows, tables, reader.table.name)
 
 
 def checked_for_calibration(rows: Rows, tables: Sequence[Fingerprint], name: str) -> Rows:

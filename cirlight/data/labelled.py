@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cirlight.common.batch import by_target
 from cirlight.errors import note
 
 # In a shorter table, the last target may be the sum of the others by chance.
@@ -51,14 +50,39 @@ def without_total(rows: Rows) -> Rows:
 
 def ends_in_total(y: Tensor) -> bool:
     """Whether the last row has a target that sums the others. If so, notes that it is left out."""
-    if len(y) < LEAST_ROWS_FOR_A_TOTAL or not any(map(_ends_in_sum, by_target(y))):
-        return False
-    note("Left out the last row, whose target is the total of the others.")
-    return True
+    return len(y) > 0 and Sums.of(y).ends_in_total()
 
 
-def _ends_in_sum(y: Tensor) -> bool:
-    others = y[:-1].nan_to_num(0)
-    last = y[-1]
-    stands_out = last.abs() > others.abs().max()
-    return bool(stands_out and last.isclose(others.sum(), rtol=TOTAL_TOLERANCE))
+class Sums(NamedTuple):
+    """What tells whether some rows end in their total. Each tensor is (targets,).
+
+    Attributes:
+        last: The last row's targets.
+        total, largest: The sum of those before it, and the greatest of their magnitudes.
+    """
+
+    rows: int
+    last: Tensor
+    total: Tensor
+    largest: Tensor
+
+    @classmethod
+    def of(cls, y: Tensor) -> "Sums":
+        """From the targets of at least one row."""
+        y = y.reshape(len(y), -1)
+        others = torch.cat([y[:-1].nan_to_num(0), torch.zeros_like(y[:1])])
+        return cls(len(y), y[-1].clone(), others.sum(0), others.abs().amax(0))
+
+    def followed_by(self, later: "Sums") -> "Sums":
+        last = self.last.nan_to_num(0)
+        total = self.total + last + later.total
+        largest = self.largest.maximum(last.abs()).maximum(later.largest)
+        return Sums(self.rows + later.rows, later.last, total, largest)
+
+    def ends_in_total(self) -> bool:
+        stands_out = self.last.abs() > self.largest
+        is_sum = stands_out & self.last.isclose(self.total, rtol=TOTAL_TOLERANCE)
+        if self.rows < LEAST_ROWS_FOR_A_TOTAL or not is_sum.any():
+            return False
+        note("Left out the last row, whose target is the total of the others.")
+        return True

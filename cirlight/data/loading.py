@@ -2,16 +2,26 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from cirlight.data.cache import Sharing
+import numpy as np
+
+from cirlight.common.team import Team
 from cirlight.data.fingerprint import Fingerprint
 from cirlight.data.roles import Roles
 from cirlight.data.schema import Schema
-from cirlight.data.split_table import SplitTable, encode, open_for_fit
-from cirlight.data.splits import SplitConfig
+from cirlight.data.split_table import SplitTable, encode, open_for_fit, sets_of
+from cirlight.data.splits import Split, SplitConfig
 from cirlight.data.streaming import is_large, stream
+from cirlight.data.streaming.copies import RareRows
 from cirlight.io.dialect import Dialect
+from cirlight.io.table import Table
+
+# A table may have this many times the rows of its split, or so many times fewer: some lack a
+# target, and the length of a text file is a guess.
+LENGTH_FACTOR = 2
 
 
 def read_split_table(
@@ -21,7 +31,7 @@ def read_split_table(
     config: SplitConfig,
     schema: Schema | None,
     trained_on: Sequence[Fingerprint],
-    sharing: Sharing,
+    team: Team,
 ) -> SplitTable:
     """Read and split `source`. A large file is streamed, and anything else is held in memory.
 
@@ -32,14 +42,36 @@ def read_split_table(
         config: The split that the user asks for.
         schema: That of a model that was trained before. With None, one is inferred.
         trained_on: The tables that this model was trained on.
-        sharing: How the processes of one machine share the cache of a streamed table.
+        team: The processes that share the reading of a streamed table.
     """
     if schema is not None:
         schema = roles.fitting(schema)
-    table = open_for_fit(source, dialect, roles, schema)
+    table = team.each(partial(open_for_fit, source, dialect, roles, schema))
     is_file = isinstance(source, str | os.PathLike)
     # Computed columns are filled in from other rows, which must all be at hand.
     needs_all_rows = schema is not None and schema.has_computed_columns
-    if is_file and is_large(table) and not needs_all_rows and not config.folds:
-        return stream(table, roles, config, schema, sharing)
-    return SplitTable.of(encode(table, roles, config, schema, trained_on))
+    if not (is_file and is_large(table)) or needs_all_rows or config.folds:
+        return SplitTable.of(encode(table, roles, config, schema, trained_on))
+    if any(_may_be_shuffle_of(table, earlier.split, config) for earlier in trained_on):
+        return _without_copies(SplitTable.of(encode(table, roles, config, schema, trained_on)))
+    return stream(table, roles, config, schema, team)
+
+
+def _may_be_shuffle_of(table: Table, split: Split, config: SplitConfig) -> bool:
+    """A model must keep its split, and one that gives each row a side needs all rows at hand.
+
+    A large table has such a split if it was first fitted as a frame, or by format 2 or earlier.
+    """
+    has_its_length = 1 / LENGTH_FACTOR <= split.rows / table.length <= LENGTH_FACTOR
+    return has_its_length and not split.listed and split.matches(config)
+
+
+def _without_copies(table: SplitTable) -> SplitTable:
+    """The plain shuffle of a streamed table took no notice of them."""
+    if table.fingerprint.split.sides:
+        return table
+    is_held_out = np.ones(len(table.rows.y), dtype=bool)
+    is_held_out[table.parts.training] = False
+    rare = RareRows.of(table.schema, table.rows, is_held_out, len(is_held_out))
+    parts = rare.once_each(table.rows, table.parts)
+    return replace(table, parts=parts, sets=sets_of(table.schema, table.rows, parts))

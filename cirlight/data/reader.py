@@ -73,7 +73,7 @@ class Reader:
         """All rows, a block at a time. With `need_rows`, an empty table is refused."""
         for block in self.table.blocks():
             yield FeatureBlock(block, self.features(block))
-        self._finish(need_rows)
+        self.finish(need_rows)
 
     def labelled_blocks(self) -> Iterator[Rows]:
         """The rows that have a target, a block at a time. Targets are float64."""
@@ -124,7 +124,7 @@ class Reader:
             yield self._target.labelled(block)
         if note_unlabelled:
             self._target.note_unlabelled()
-        self._finish(need_rows=True)
+        self.finish(need_rows=True)
 
     def _values(self, block: Block, column: Column) -> pl.Series:
         name = self._names.get(column.name)
@@ -149,10 +149,10 @@ class Reader:
             return False
         return raw.dtype.is_float() or raw.dtype in PLAIN_INTEGERS
 
-    def _finish(self, need_rows: bool) -> None:
+    def finish(self, need_rows: bool) -> None:
         """After the last block, say what was not as in training."""
         self._columns.finish()
-        if need_rows and self._rows == 0:
+        if need_rows and self._rows == 0 and self.table.share_start is None:
             left_some_out = self._target is not None and self._target.unlabelled > 0
             rows = "rows with a target" if left_some_out else "rows"
             raise InputError(f"{self.table.name} has no {rows}. Give one that has.")

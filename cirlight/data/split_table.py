@@ -71,8 +71,8 @@ class SplitTable:
         rows: The rows that are held in memory, in the file's order. Targets are float64.
         parts: Which of `rows` each set has.
         sets: The rows of each set, under the names of the fields of `Parts`.
-        cache: All training rows of a table that is too large to hold. The training set is then a
-            sample of them.
+        cache: This process's training rows, of a table that is too large to hold. The training
+            set is then a sample of all processes' rows.
     """
 
     name: str
@@ -121,7 +121,7 @@ class SplitTable:
             )
         counts = {name: len(rows) for name, rows in self.parts._asdict().items()}
         if self.cache is not None:
-            counts["training"] = self.cache.rows
+            counts["training"] = sum(self.cache.rows_by_process)
         phrases = [f"{count:,} {name}" for name, count in counts.items()]
         if self.schema.time is not None:
             phrases.append("in time order")
@@ -235,8 +235,10 @@ def _earlier_split(
 ) -> Split | None:
     """The split of the latest fit on these rows with this config, if there was one."""
     for table in reversed(trained_on):
-        if table.split.matches(config) and table.is_table(rows.x, rows.y):
-            return table.split
+        split = table.split
+        # A list of held-out rows does not say which of the others may not train.
+        if split.matches(config) and not split.spare and table.is_table(rows.x, rows.y):
+            return split
     return None
 
 

@@ -6,7 +6,7 @@
 import base64
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,9 @@ Size = int | float | None
 TRAINING, VALIDATION, CALIBRATION, TEST = range(4)
 # The side of a held-out row's copies, which no set gets.
 SPARE = 4
+
+# The type in which the gaps between listed row numbers are packed.
+GAP_TYPE = "<i8"
 
 # By default a held-out set has a tenth of the rows, and at most this many.
 MOST_HELD_OUT = 20_000
@@ -93,6 +96,9 @@ class Split:
         config: The seed and the sizes that `sides` was drawn for.
         folds: With folds, each row's side for each fold's model, packed. In `sides`, all rows that
             do not test then train.
+        listed: For a streamed table, in place of `sides`: the numbers of the validation, the
+            calibration and the test rows, packed.
+        spare: How many of a streamed table's rows are in no set.
     """
 
     seed: int
@@ -103,6 +109,8 @@ class Split:
     sides: str = ""
     config: list[Size] = field(default_factory=list)
     folds: list[str] = field(default_factory=list)
+    listed: list[str] = field(default_factory=list)
+    spare: int = 0
 
     @classmethod
     def of_counts(cls, seed: int, rows: int, counts: HeldOutCounts) -> "Split":
@@ -126,27 +134,58 @@ class Split:
             folds=[_pack(sides_in_fold) for sides_in_fold in folds],
         )
 
+    @classmethod
+    def of_lists(
+        cls, config: SplitConfig, rows: int, training: int, held_out: Sequence[np.ndarray]
+    ) -> "Split":
+        """From the increasing row numbers of the three held-out sets, and how many rows train."""
+        counts = HeldOutCounts(*map(len, held_out))
+        return replace(
+            cls.of_counts(config.seed, rows, counts),
+            config=config.seed_and_sizes(),
+            listed=[_pack(np.diff(numbers, prepend=0), GAP_TYPE) for numbers in held_out],
+            spare=rows - training - sum(counts),
+        )
+
     @property
     def training(self) -> int:
-        """How many rows train, at most: it includes the spare copies of held-out rows."""
-        return self.rows - self.validation - self.calibration - self.test
+        """How many rows train, at most: with `sides`, it includes the copies of held-out rows."""
+        return self.rows - self.validation - self.calibration - self.test - self.spare
 
     def matches(self, config: SplitConfig) -> bool:
         """Whether this is the split that `config` asks for."""
         if len(self.folds) != config.folds:
             return False
-        if self.sides:
+        if self.sides or self.listed:
             return self.config == config.seed_and_sizes()
         return self == Split.of_counts(config.seed, self.rows, config.counts(self.rows))
 
     def parts(self) -> Parts:
-        """The rows of each set, in shuffled order."""
+        """The rows of each set, in shuffled order. Listed, all that are not held out train."""
+        if self.listed:
+            held_out = self.held_out()
+            is_training = torch.ones(self.rows, dtype=torch.bool)
+            is_training[torch.cat(held_out)] = False
+            return Parts(is_training.nonzero()[:, 0], *held_out)
         if self.sides:
             return self._parts_of(self.sides)
         order = shuffled(self.rows, self.seed)
         sizes = [self.test, self.calibration, self.validation, self.training]
         test, calibration, validation, training = torch.from_numpy(order).split(sizes)
         return Parts(training, validation, calibration, test)
+
+    def held_out(self) -> tuple[Tensor, ...]:
+        """`parts().held_out`, which for a streamed table takes no memory for its other rows."""
+        if not self.listed:
+            return self.parts().held_out
+        sets = [_unpack(packed, self.rows, GAP_TYPE).cumsum() for packed in self.listed]
+        return tuple(torch.from_numpy(rows[shuffled(len(rows), self.seed)]) for rows in sets)
+
+    def sizes(self) -> dict[str, int]:
+        """How many rows each set has, under the names of the fields of `Parts`."""
+        training = self.training if self.listed else len(self.parts().training)
+        counts = (training, self.validation, self.calibration, self.test)
+        return dict(zip(Parts._fields, counts, strict=True))
 
     def fold_parts(self) -> list[Parts]:
         """The same for each fold's model, which calibrates on its fold."""
@@ -205,12 +244,13 @@ def _count(size: Size, total: int, default: int) -> int:
     return int(size)
 
 
-def _pack(sides: np.ndarray) -> str:
-    compressed = zlib.compress(sides.astype(np.uint8).tobytes())
+def _pack(values: np.ndarray, dtype: str = "u1") -> str:
+    compressed = zlib.compress(values.astype(dtype).tobytes())
     return base64.b64encode(compressed).decode()
 
 
-def _unpack(packed: str, rows: int) -> np.ndarray:
-    """At most `rows` sides, however much the text would inflate to."""
+def _unpack(packed: str, most: int, dtype: str = "u1") -> np.ndarray:
+    """At most so many values, however much the text would inflate to."""
     compressed = base64.b64decode(packed)
-    return np.frombuffer(zlib.decompressobj().decompress(compressed, rows), np.uint8)
+    content = zlib.decompressobj().decompress(compressed, most * np.dtype(dtype).itemsize)
+    return np.frombuffer(content, dtype)

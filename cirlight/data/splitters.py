@@ -77,7 +77,7 @@ class ShuffleSplitter:
         rows = len(keys.y)
         originals = keys.originals()
         if originals is None:
-            counts = _checked_counts(config, rows, "rows", LEAST_TRAINING_ROWS)
+            counts = checked_counts(config, rows, "rows", LEAST_TRAINING_ROWS)
             return Split.of_counts(config.seed, rows, counts)
 
         _note_copies(originals)
@@ -92,7 +92,7 @@ class UnitSplitter:
         units = keys.units
         assert units is not None
         _warn_of_copies_across_units(units, keys.originals())
-        in_shares = _in_shares(config, len(units))
+        in_shares = sizes_as_shares(config, len(units))
         sides = _sides_by_label(in_shares, units, "units", LEAST_TRAINING_UNITS)
         return Split.of_sides(config, sides)
 
@@ -109,7 +109,7 @@ class FoldSplitter:
         if keys.units is not None:
             _warn_of_copies_across_units(keys.units, originals)
             originals = np.arange(len(keys.y))  # as in a single split, each row of a unit counts
-            sides = _sides_by_fold(_in_shares(config, len(keys.y)), keys.units, "units")
+            sides = _sides_by_fold(sizes_as_shares(config, len(keys.y)), keys.units, "units")
         elif originals is not None:
             _note_copies(originals)
             sides = _sides_by_fold(config, originals, "different rows")
@@ -128,27 +128,28 @@ class TimeSplitter:
         times = keys.times
         assert times is not None
         _, time_of_row, rows_per_time = np.unique(times, return_inverse=True, return_counts=True)
-        counts = config.counts(len(times))
-        latest_first = {
-            TEST: counts.test,
-            CALIBRATION: counts.calibration,
-            VALIDATION: counts.validation,
-        }
-        sides = np.full(len(rows_per_time), TRAINING, dtype=np.uint8)
-        end = len(sides)
-        for side, wanted in latest_first.items():
-            start = end - _times_to_take(rows_per_time[:end], wanted)
-            sides[start:end] = side
-            end = start
+        counts = held_out_times(config, rows_per_time, len(times))
+        training = len(rows_per_time) - sum(counts)
+        sets = np.array([TRAINING, VALIDATION, CALIBRATION, TEST], dtype=np.uint8)
+        return Split.of_sides(config, np.repeat(sets, [training, *counts])[time_of_row])
 
-        if rows_per_time[:end].sum() < LEAST_TRAINING_ROWS_IN_TIME:
-            or_no_test = "" if config.test == 0 else ", or set --data.test_size 0"
-            raise InputError(
-                f"The table is too short to split in time: its {len(times):,} rows have "
-                f"{len(sides):,} different times, and fewer than {LEAST_TRAINING_ROWS_IN_TIME} "
-                f"rows would be left to train. Bring more times{or_no_test}."
-            )
-        return Split.of_sides(config, sides[time_of_row])
+
+def held_out_times(config: SplitConfig, rows_per_time: np.ndarray, rows: int) -> HeldOutCounts:
+    """How many times each held-out set has. `rows_per_time` ends with the table's latest time."""
+    end = len(rows_per_time)
+    latest_first = []
+    for wanted in reversed(config.counts(rows)):
+        latest_first.append(_times_to_take(rows_per_time[:end], wanted))
+        end -= latest_first[-1]
+
+    if rows - rows_per_time[end:].sum() < LEAST_TRAINING_ROWS_IN_TIME:
+        or_no_test = "" if config.test == 0 else ", or set --data.test_size 0"
+        raise InputError(
+            f"The table is too short to split in time: its {rows:,} rows have "
+            f"{len(rows_per_time):,} different times, and fewer than {LEAST_TRAINING_ROWS_IN_TIME} "
+            f"rows would be left to train. Bring more times{or_no_test}."
+        )
+    return HeldOutCounts(*reversed(latest_first))
 
 
 def _times_to_take(rows_per_time: np.ndarray, wanted: int) -> int:
@@ -159,7 +160,7 @@ def _times_to_take(rows_per_time: np.ndarray, wanted: int) -> int:
     return int(abs(rows_taken - wanted).argmin()) + 1
 
 
-def _in_shares(config: SplitConfig, rows: int) -> SplitConfig:
+def sizes_as_shares(config: SplitConfig, rows: int) -> SplitConfig:
     return config._replace(
         validation=_as_share(config.validation, rows),
         calibration=_as_share(config.calibration, rows),
@@ -203,7 +204,7 @@ def _warn_of_copies_across_units(units: np.ndarray, originals: np.ndarray | None
 def _sides_by_label(config: SplitConfig, labels: np.ndarray, what: str, least: int) -> np.ndarray:
     """Each row's side. Rows with one label share it, and each label has the same chances."""
     distinct, label_of_row = np.unique(labels, return_inverse=True)
-    counts = _checked_counts(config, len(distinct), what, least)
+    counts = checked_counts(config, len(distinct), what, least)
     training = len(distinct) - sum(counts)
     sets = np.array([TRAINING, VALIDATION, CALIBRATION, TEST], dtype=np.uint8)
     sides = np.repeat(sets, [training, counts.validation, counts.calibration, counts.test])
@@ -232,7 +233,7 @@ def _sides_by_fold(config: SplitConfig, labels: np.ndarray, what: str) -> np.nda
     return sides[:, shuffled(len(distinct), config.seed)[label_of_row]]
 
 
-def _checked_counts(config: SplitConfig, total: int, what: str, least: int) -> HeldOutCounts:
+def checked_counts(config: SplitConfig, total: int, what: str, least: int) -> HeldOutCounts:
     """How many of `total` things, called `what`, are held out. `least` must be left to train."""
     counts = config.counts(total)
     if total - sum(counts) < least or counts.validation == 0:

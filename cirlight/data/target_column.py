@@ -8,7 +8,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from cirlight.data.column_cells import first_true, read_cells
+from cirlight.data.column_cells import read_cells
 from cirlight.data.columns import ColumnReader
 from cirlight.data.kinds import column_of
 from cirlight.data.roles import Roles
@@ -38,7 +38,7 @@ class TargetReader:
 
     def values(self, block: Block) -> np.ndarray:
         """The (n,) or (n, targets) values as float64, with NaN where a row has none."""
-        columns = [self._parse(block, target).to_numpy(writable=True) for target in self._targets]
+        columns = [self._parse(block, target) for target in self._targets]
         return columns[0] if len(columns) == 1 else np.stack(columns, 1)
 
     def labelled(self, block: Block) -> LabelledBlock:
@@ -51,19 +51,22 @@ class TargetReader:
         return LabelledBlock(block, torch.from_numpy(y))
 
     def note_unlabelled(self) -> None:
-        if self.unlabelled:
-            table = self._columns.table
-            note(f"Left out {counted(self.unlabelled, 'row')} of {table.name} with no target.")
+        note_unlabelled(self._columns.table, self.unlabelled)
 
-    def _parse(self, block: Block, target: Column) -> pl.Series:
-        y = self._columns.parse(block, target.name, target)
-        row = first_true(y.is_infinite())
-        if row is not None:
+    def _parse(self, block: Block, target: Column) -> np.ndarray:
+        y = self._columns.parse(block, target.name, target).to_numpy(writable=True)
+        if np.isinf(y).any():
+            row = int(np.isinf(y).argmax())
             raise InputError(
                 f"{self._columns.table.locate(block, target.name, row)} is infinite, and no "
                 "interval can hold it. Correct the cell, or empty it to leave the row out."
             )
         return y
+
+
+def note_unlabelled(table: Table, rows: int) -> None:
+    if rows:
+        note(f"Left out {counted(rows, 'row')} of {table.name} with no target.")
 
 
 def find_targets(table: Table, block: Block, roles: Roles) -> list[Column]:

@@ -21,19 +21,27 @@ def without_weightless(table: Table, weight: str | int | None) -> Table:
         kept = 0
         left_out = 0
         for block in table.blocks():
-            is_zero = _is_zero(read_cells(table, block, name))
-            left_out += int(is_zero.sum())
-            kept += int((~is_zero).sum())
-            if not is_zero.any():
-                yield block
-            elif not is_zero.all():
-                yield block.filter(~is_zero)
-        if left_out and not kept:
-            raise InputError(f"All weights of {table.name} are zero. Give some a weight above 0.")
-        if left_out:
-            note(f"Left out {counted(left_out, 'row')} of {table.name} with a weight of 0.")
+            counting = with_weight(table, block, name)
+            left_out += len(block.lines) - len(counting.lines)
+            kept += len(counting.lines)
+            if len(counting.lines) or not len(block.lines):
+                yield counting
+        report_weightless(table, left_out, kept)
 
-    return replace(table, blocks=blocks)
+    return replace(table, blocks=blocks, between=None)
+
+
+def with_weight(table: Table, block: Block, name: str) -> Block:
+    """The block's rows whose cell in the column `name` is not 0."""
+    is_zero = _is_zero(read_cells(table, block, name))
+    return block.filter(~is_zero) if is_zero.any() else block
+
+
+def report_weightless(table: Table, left_out: int, kept: int) -> None:
+    if left_out and not kept:
+        raise InputError(f"All weights of {table.name} are zero. Give some a weight above 0.")
+    if left_out:
+        note(f"Left out {counted(left_out, 'row')} of {table.name} with a weight of 0.")
 
 
 def _is_zero(raw: pl.Series) -> pl.Series:

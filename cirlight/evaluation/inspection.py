@@ -133,10 +133,7 @@ def _step(model: FittedModel) -> str | None:
 
 def _set_sizes(model: FittedModel) -> dict[str, int]:
     fingerprints = model.table_model.description.fingerprints
-    if not fingerprints:
-        return {}
-    parts = fingerprints[-1].split.parts()
-    return {name: len(rows) for name, rows in parts._asdict().items()}
+    return fingerprints[-1].split.sizes() if fingerprints else {}
 
 
 def _column_facts(schema: Schema) -> list[ColumnFacts]:

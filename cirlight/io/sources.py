@@ -4,18 +4,19 @@ import os
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import polars as pl
 
-from cirlight.common.files import files_of
+from cirlight.common.files import deepest_folder, files_of, remote_files_of
+from cirlight.common.urls import Location, place_of
 from cirlight.errors import InputError
 from cirlight.io.dialect import Dialect
-from cirlight.io.formats import FORMATS, arff, arrow, json_records
+from cirlight.io.formats import FORMATS, arff, arrow, json_records, parquet
 from cirlight.io.formats.decoding import BYTE_ORDER_MARK, TextFile
 from cirlight.io.formats.delimited import Delimited
 from cirlight.io.formats.frames import index_of, to_frame
-from cirlight.io.formats.multifile import joined_table
+from cirlight.io.formats.multifile import Shard, joined_table
 from cirlight.io.formats.text_rows import text_table
 from cirlight.io.formats.workbook import Sheet, is_workbook
 from cirlight.io.table import Table, TableLike, block_rows, typed_table
@@ -36,7 +37,7 @@ def open_table(
     names: Collection[str] = (),
     words: Collection[str] = (),
 ) -> Table:
-    """A table from a file, a folder, a pattern, or anything in memory that holds rows.
+    """A table from a file, a folder, a pattern, a URL, or anything in memory that holds rows.
 
     Args:
         source: Where the rows are.
@@ -53,13 +54,31 @@ def open_table(
     dialect = dialect or Dialect()
     if not isinstance(source, str | os.PathLike):
         return _open_in_memory(source, dialect, names)
-    path = Path(source).expanduser()
+    path = place_of(source)
+    if isinstance(path, Location):
+        return _open_remote(path, dialect)
     if path.is_file():
         return _open_file(path, dialect, names, words)
     files = [file for file in files_of(path) if file.is_file()]
     if not files:
         raise InputError(f"{path} {_why_no_files(path)}. Give the path of a table in {FORMATS}.")
-    return joined_table(path, files, partial(_open_file, dialect=dialect, names=names, words=words))
+    root = deepest_folder(path)
+    tables = {file: _open_file(file, dialect, names, words) for file in files}
+    return joined_table(
+        str(path), [Shard.of(tables[file], file.relative_to(root)) for file in files]
+    )
+
+
+def _open_remote(source: Location, dialect: Dialect) -> Table:
+    files = remote_files_of(source)
+    if not files:
+        raise InputError(f"{source.url} holds no files. Give the URL of a table in Parquet.")
+    if files == [source]:
+        return parquet.remote_table(source, dialect)
+    root = deepest_folder(PurePosixPath(source.path))
+    paths = [PurePosixPath(file.path).relative_to(root) for file in files]
+    tables = [parquet.remote_table(file, dialect) for file in files]
+    return joined_table(source.url, list(map(Shard.of, tables, paths)))
 
 
 def _open_in_memory(source: TableLike, dialect: Dialect, names: Collection[str]) -> Table:
@@ -80,8 +99,8 @@ def _open_file(
 ) -> Table:
     with path.open("rb") as raw:
         start = raw.read(_SIGNATURE_BYTES)
-    if start.startswith(arrow.PARQUET_SIGNATURE):
-        return arrow.parquet_table(path, dialect)
+    if start.startswith(parquet.SIGNATURE):
+        return parquet.local_table(path, dialect)
     if start == arrow.FEATHER_SIGNATURE:
         return arrow.arrow_table(path, dialect, is_stream=False)
     if start.startswith(arrow.STREAM_SIGNATURE) and len(start) == _SIGNATURE_BYTES:

@@ -1,10 +1,11 @@
 """A table: named columns that are read a block at a time, whatever their source."""
 
 import difflib
+import math
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import polars as pl
@@ -43,6 +44,9 @@ class Block(NamedTuple):
     def filter(self, is_kept: pl.Series) -> "Block":
         return Block(self.frame.filter(is_kept), self.lines.filter(is_kept))
 
+    def select(self, rows: slice) -> "Block":
+        return Block(self.frame[rows], self.lines[rows])
+
     def texts(self) -> list[pl.Series]:
         """The columns that hold text."""
         return [self.cells(name) for name, dtype in self.frame.schema.items() if dtype == pl.String]
@@ -64,6 +68,10 @@ class Table:
         has_labels: Whether it is in memory and its columns have labels, as a frame's do and an
             array's do not. The labels 0, 1, 2, … count here, though they are no names.
         index: Reads the levels of a pandas index that are no columns, with a cell for each line.
+        between: If the source can jump to a row, and so knows its exact length: reads the rows
+            from a first number up to a second, counted from 0.
+        share_start: If it is one process's share of a table, how many rows come before it. A share
+            may have no rows.
     """
 
     name: str
@@ -76,6 +84,8 @@ class Table:
     categorical: Collection[str] = ()
     has_labels: bool = False
     index: Callable[[], dict[str, pl.Series]] = dict
+    between: Callable[[int, int], Iterator[Block]] | None = None
+    share_start: int | None = None
 
     def whole(self) -> Block:
         """All rows at once."""
@@ -83,14 +93,33 @@ class Table:
         blocks = list(self.blocks())
         if not any(len(block.lines) for block in blocks):
             raise InputError(f"{self.name} has no rows. Give a table with rows of data.")
-        frame = stacked([block.frame for block in blocks])
-        lines = pl.concat([block.lines for block in blocks])
-        return Block(frame, lines)
+        return joined(blocks)
 
     def with_blocks(self, blocks: Sequence[Block]) -> "Table":
         """A table that is written like this one, and has only these rows."""
         length = sum(len(block.lines) for block in blocks)
-        return replace(self, blocks=lambda: iter(blocks), length=length)
+        return replace(self, blocks=lambda: iter(blocks), length=length, between=None)
+
+    def share(self, rank: int, size: int) -> "Table":
+        """The run of rows that falls to one of `size` processes. All runs are equally long."""
+        start = self.length * rank // size
+        stop = self.length * (rank + 1) // size
+        if self.between is not None:
+            blocks = partial(self.between, start, stop)
+        else:  # its length is a guess, so the last process takes all that is left
+            blocks = partial(self._skipping_to, start, math.inf if rank == size - 1 else stop)
+        return replace(self, blocks=blocks, length=stop - start, between=None, share_start=start)
+
+    def _skipping_to(self, start: int, stop: float) -> Iterator[Block]:
+        first = 0
+        for block in self.blocks():
+            end = first + len(block.lines)
+            own = slice(max(0, start - first), int(min(end, stop)) - first)
+            if own.start < own.stop:
+                yield block.select(own)
+            if end >= stop:
+                return
+            first = end
 
     def find(self, name: str | int) -> str | None:
         """The column of this name, whatever its case and spacing."""
@@ -163,6 +192,13 @@ def row_numbers(first: int, count: int) -> pl.Series:
     return pl.int_range(first, first + count, eager=True)
 
 
+def numbered(frames: Iterable[pl.DataFrame], before: int = 0) -> Iterator[Block]:
+    """Typed frames as blocks. The first row's number is one more than `before`."""
+    for frame in frames:
+        yield Block(without_extensions(frame), row_numbers(before + 1, len(frame)))
+        before += len(frame)
+
+
 def typed_table(
     name: str,
     columns: list[str],
@@ -175,17 +211,11 @@ def typed_table(
     """A table whose source gives the types of its columns. Its rows are numbered from 1."""
     limits.check_columns(name, len(columns))
 
-    def blocks() -> Iterator[Block]:
-        first = 1
-        for frame in frames():
-            yield Block(without_extensions(frame), row_numbers(first, len(frame)))
-            first += len(frame)
-
     return Table(
         name=name,
         columns=columns,
         named=dialect.header is not False,
-        blocks=blocks,
+        blocks=lambda: numbered(frames()),
         length=length,
         dialect=dialect,
         unit=unit,
@@ -214,6 +244,11 @@ def distinct(names: Sequence[str]) -> list[str]:
         uses[column] = 1
         columns.append(column)
     return columns
+
+
+def joined(blocks: Sequence[Block]) -> Block:
+    frame = stacked([block.frame for block in blocks])
+    return Block(frame, pl.concat([block.lines for block in blocks]))
 
 
 def stacked(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:

@@ -6,6 +6,7 @@ from functools import cached_property
 from torch import Tensor
 
 from cirlight.common.tensors import from_tensor, to_tensor
+from cirlight.conformal.joint import JointScale
 from cirlight.data.fingerprint import Fingerprint
 from cirlight.data.schema import Schema
 from cirlight.model.ranges import Ranges
@@ -22,7 +23,7 @@ class Description:
         fingerprints: One for each table that the weights were trained on.
         ranges: Where the features of the latest training rows lay.
         other_targets: The same as `target`, for those after the first.
-        scales: With several targets, the size of each, by which joint scores compare them.
+        scales: With several targets, how joint scores compare them.
     """
 
     schema: Schema
@@ -30,7 +31,7 @@ class Description:
     fingerprints: tuple[Fingerprint, ...]
     ranges: Ranges
     other_targets: tuple[TargetRange, ...] = ()
-    scales: tuple[float, ...] = ()
+    scales: tuple[JointScale, ...] = ()
 
     @classmethod
     def from_tensor(cls, tensor: Tensor) -> "Description":
@@ -41,7 +42,7 @@ class Description:
             tuple(Fingerprint.from_dict(table) for table in stored["fingerprints"]),
             Ranges.from_dict(stored["ranges"]),
             tuple(TargetRange(**target) for target in stored.get("other_targets", ())),
-            tuple(stored.get("scales", ())),
+            tuple(JointScale(*scale) for scale in stored.get("scales", ())),
         )
 
     @property

@@ -17,9 +17,9 @@ from cirlight.common.batch import Batch, RowInfo, by_target, join_targets
 from cirlight.common.stats import centre_and_scale
 from cirlight.common.tensors import from_tensor, moved, substate, to_tensor
 from cirlight.conformal import far_targets
-from cirlight.conformal.families.tails import quantile_spread
 from cirlight.conformal.head import ConformalHead
 from cirlight.conformal.inputs import each_row
+from cirlight.conformal.joint import JointScale
 from cirlight.data.fingerprint import Fingerprint
 from cirlight.data.labelled import Rows
 from cirlight.data.reader import Reader, read_features
@@ -291,7 +291,8 @@ class IntervalModel(FittedModel):
         fingerprints = () if table is None else (table,)
         ranges = _ranges(schema, training, table)
         first, *others = targets
-        scales = tuple(centre_and_scale(y)[1] for y in by_target(training.y)) if others else ()
+        widths = [centre_and_scale(y)[1] for y in by_target(training.y)] if others else []
+        scales = tuple(map(JointScale, widths))
         self._describe(Description(schema, first, fingerprints, ranges, tuple(others), scales))
         self._share_settings()
 
@@ -350,13 +351,16 @@ class IntervalModel(FittedModel):
         with full_precision(device):
             self.recipe.tune(self.network, Batch(moved(x, device), targets), missed)
         if self.schema.other_targets:
-            self._describe(replace(self.description, scales=self._usual_spreads(x)))
+            self._describe(replace(self.description, scales=self._joint_scales(Rows(x, y))))
 
-    def _usual_spreads(self, x: Tensor) -> tuple[float, ...]:
-        """For each of several targets, the median distance between its inner quantiles."""
-        edges = self.edges(x).cpu().double()
-        spreads = quantile_spread(edges.flatten(0, 1)).view(len(x), -1).median(0).values.tolist()
-        return tuple(new or old for new, old in zip(spreads, self.description.scales, strict=True))
+    def _joint_scales(self, rows: Rows) -> tuple[JointScale, ...]:
+        """A target that none of these rows has keeps the scale of its training values."""
+        scales = list(self.description.scales)
+        for position, edges in enumerate(by_target(self.edges(rows.x).cpu(), ndim=2)):
+            own_edges, y = Rows(edges, rows.y).of_target(position)
+            if len(y):
+                scales[position] = scales[position].measured(own_edges, y)
+        return tuple(scales)
 
     def calibrate(self, rows: Rows) -> None:
         """Calibrate all heads on rows that the network has not seen."""

@@ -32,38 +32,30 @@ class Batches:
 class ShuffledBatches(Batches):
     """Batches of about `size` rows, in a new order each epoch. Processes share each batch.
 
-    With a `cache`, the batches come from its buckets, and `rows` are only a sample.
-
     Attributes:
-        row_count: The rows in an epoch.
+        row_count: The rows in an epoch, over all processes.
+        loss_weight: A factor on this process's loss, for which each of those rows counts the same.
     """
 
     def __init__(
-        self,
-        rows: Rows,
-        size: int,
-        seed: int,
-        rank: int = 0,
-        world_size: int = 1,
-        cache: Cache | None = None,
+        self, rows: Rows, size: int, seed: int, rank: int = 0, world_size: int = 1
     ) -> None:
         super().__init__(*rows)
+        self.row_count = len(rows.y)
+        self.loss_weight = 1.0
         self._seed = seed
         self._rank = rank
         self._world_size = world_size
-        self._cache = cache
         self._epoch = 0
-        lengths = [len(rows.y)] if cache is None else cache.lengths
-        self.row_count = sum(lengths)
-        # For each bucket. A batch needs a row for each process.
-        self._batch_counts = [max(1, min(math.ceil(n / size), n // world_size)) for n in lengths]
+        # A batch needs a row for each process.
+        self._length = max(1, min(math.ceil(len(rows.y) / size), len(rows.y) // world_size))
         self.sampler = self  # where Lightning looks for `set_epoch`
 
     def set_epoch(self, epoch: int) -> None:
         self._epoch = epoch
 
     def __len__(self) -> int:
-        return sum(self._batch_counts)
+        return self._length
 
     def _next_generator(self) -> torch.Generator:
         """That of this epoch. The next call gives the next epoch's."""
@@ -72,14 +64,37 @@ class ShuffledBatches(Batches):
         return random
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        order = torch.randperm(len(self.y), generator=self._next_generator())
+        for batch in order.tensor_split(len(self)):
+            share = batch[self._rank :: self._world_size]
+            yield self.x.index_select(0, share), self.y.index_select(0, share)
+
+
+class CachedBatches(ShuffledBatches):
+    """Each process takes its part of a batch from its own cache. `sample` stands for all of them.
+
+    All take the same number of steps, so one with fewer rows has smaller parts, of less weight.
+    """
+
+    def __init__(self, sample: Rows, cache: Cache, size: int, seed: int) -> None:
+        super().__init__(sample, size, seed)
+        self.row_count = sum(cache.rows_by_process)
+        self.loss_weight = cache.rows * len(cache.rows_by_process) / self.row_count
+        self._cache = cache
+        self._length = max(math.ceil(self.row_count / size), len(cache.lengths))
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         random = self._next_generator()
-        for bucket in torch.randperm(len(self._batch_counts), generator=random).tolist():
-            x, y = (self.x, self.y) if self._cache is None else self._cache.bucket(bucket)
+        buckets = len(self._cache.lengths)
+        for bucket in torch.randperm(buckets, generator=random).tolist():
+            steps = len(range(bucket, len(self), buckets))
+            x, y = self._cache.bucket(bucket)
+            if len(y) == 0:  # it has next to no rows, so these weigh next to nothing
+                x, y = self.x[:1], self.y[:1]
             y = y.to(self.y.dtype)
-            order = torch.randperm(len(y), generator=random)
-            for batch in order.tensor_split(self._batch_counts[bucket]):
-                share = batch[self._rank :: self._world_size]
-                yield x.index_select(0, share), y.index_select(0, share)
+            order = torch.randperm(max(len(y), steps), generator=random) % len(y)
+            for batch in order.tensor_split(steps):
+                yield x.index_select(0, batch), y.index_select(0, batch)
 
 
 class FoldBatches(ShuffledBatches):

@@ -1,7 +1,6 @@
 """The DataModule: one table in, batches for each stage out."""
 
 import os
-import secrets
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict
@@ -12,10 +11,10 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from cirlight.common.team import Team
 from cirlight.common.tensors import device_for, moved
 from cirlight.conformal.head import check_weighable
 from cirlight.data import held_out
-from cirlight.data.cache import Sharing
 from cirlight.data.fingerprint import Fingerprint
 from cirlight.data.labelled import Rows, concatenate
 from cirlight.data.loading import read_split_table
@@ -36,7 +35,14 @@ from cirlight.timeseries.model import TimeSeriesModel
 from cirlight.timeseries.series_table import SeriesTable, check_time_settings, fit_spec
 from cirlight.timeseries.spec import SeriesSpec
 from cirlight.timeseries.timeline import Timeline
-from cirlight.training.batches import Batches, BatchOfEachFold, FoldBatches, ShuffledBatches
+from cirlight.training.batches import (
+    Batches,
+    BatchOfEachFold,
+    CachedBatches,
+    FoldBatches,
+    ShuffledBatches,
+)
+from cirlight.training.processes import team_of
 
 SYNTHETIC_ROWS = 10_000
 SYNTHETIC_COLUMNS = ["x", "y"]
@@ -73,8 +79,8 @@ class TabularDataModule(LightningDataModule):
     or calibrate.
 
     Args:
-        path: A file, or a folder or a pattern of files; from Python, also a frame. Without it,
-            synthetic data.
+        path: A file, or a folder or a pattern of files; for Parquet also a URL; from Python, also
+            a frame. Without it, synthetic data.
         target: The column to predict, or a list of several. With no header, columns are 0, 1, …,
             and -1 is the last.
         ignore: Columns to leave out.
@@ -182,9 +188,8 @@ class TabularDataModule(LightningDataModule):
         # The table once it is read, and the roles that it was read with.
         self._table: SplitTable | None = None
         self._table_roles: Roles | None = None
-        # What the processes of a fit agree on: the split's seed, and the name of a shared cache.
+        # The split's seed that the processes of a fit agree on.
         self._agreed_seed: int | None = None
-        self._cache_token = ""
 
     def _check_settings(self) -> None:
         if self._roles.weight is not None:
@@ -244,7 +249,9 @@ class TabularDataModule(LightningDataModule):
         seed = self._default_seed() if self._table is None else self._table.fingerprint.split.seed
         # With seeds of their own, one process would train on another's calibration rows.
         self._agreed_seed = self.trainer.strategy.broadcast(seed)
-        self._cache_token = self.trainer.strategy.broadcast(secrets.token_hex(16))
+        cache = None if self._table is None else self._table.cache
+        if cache is not None and len(cache.rows_by_process) != self.trainer.world_size:
+            self._table = None  # it holds the share of another run
         self.hand_over(None)
 
     @property
@@ -276,7 +283,7 @@ class TabularDataModule(LightningDataModule):
         table: SplitTable
         if horizon is None:
             table = read_split_table(
-                source, self.dialect, roles, config, schema, self._trained_on, self._sharing()
+                source, self.dialect, roles, config, schema, self._trained_on, self._team()
             )
             if table.schema.time is not None:
                 table = SeriesTable.in_time_order(table)
@@ -303,19 +310,12 @@ class TabularDataModule(LightningDataModule):
                 raise InputError("The model has another horizon. Drop --data.horizon, or fit anew.")
         return schema
 
-    def _sharing(self) -> Sharing:
-        trainer = self.trainer
-        if trainer is None:
-            return Sharing(progress=sys.stderr.isatty())
-        progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
-        if trainer.world_size == 1 or trainer.state.fn != "fit":
-            return Sharing(progress=progress)
-        return Sharing(
-            token=f"{self._cache_token}-{trainer.node_rank}",
-            writes=trainer.local_rank == 0,
-            agree=trainer.strategy.reduce_boolean_decision,
-            progress=progress,
-        )
+    def _team(self) -> Team:
+        """Only a fit shares the reading."""
+        if self.trainer is None:
+            return Team(shows_progress=sys.stderr.isatty())
+        team = team_of(self.trainer)
+        return team if self.trainer.state.fn == "fit" else Team(shows_progress=team.shows_progress)
 
     def _source(self, seed: int) -> Any:
         if self.path is None:
@@ -337,11 +337,12 @@ class TabularDataModule(LightningDataModule):
             training = [table.learning(sets["training"]) for sets in table.folds]
             size = self.batch_size_for(max(len(own.y) for own in training))
             return FoldBatches(rows, training, size, split.seed, rank, world_size)
-        count = len(rows.y) if table.cache is None else table.cache.rows
-        if self._batch_size == 0 and table.cache is not None:
+        if table.cache is None:
+            size = self.batch_size_for(len(rows.y))
+            return ShuffledBatches(rows, size, split.seed, rank, world_size)
+        if self._batch_size == 0:
             raise InputError("The table is too large to be one batch. Give --data.batch_size 4096.")
-        size = self.batch_size_for(count)
-        return ShuffledBatches(rows, size, split.seed, rank, world_size, table.cache)
+        return CachedBatches(rows, table.cache, self.batch_size_for(split.training), split.seed)
 
     def batch_size_for(self, rows: int) -> int:
         """The rows in a training batch, if there are so many in all."""

@@ -40,11 +40,17 @@ LEAST_VALUES = 3
 
 
 class StartedFit(NamedTuple):
-    """The model that is ready to train, the length of its fit, and its rows' mean weight."""
+    """The model that is ready to train, and the length of its fit.
+
+    Attributes:
+        mean_weight: That of the training rows.
+        loss_weight: As in `ShuffledBatches`.
+    """
 
     model: FittedModel
     plan: Plan
     mean_weight: float
+    loss_weight: float
 
 
 class _Epoch(NamedTuple):
@@ -56,6 +62,7 @@ class _Epoch(NamedTuple):
     rows: Rows
     row_count: int
     batch_count: int
+    loss_weight: float = 1.0
 
 
 def check_precision(trainer: Trainer) -> None:
@@ -118,7 +125,7 @@ def start_fit(
     plan = Plan.of(trainer, model.table_model, epoch.row_count, epoch.batch_count)
     if has_no_length:
         plan.impose(trainer)
-    return StartedFit(model, plan, _mean_weight(table))
+    return StartedFit(model, plan, _mean_weight(table), epoch.loss_weight)
 
 
 def tune_on_validation_rows(trainer: Trainer, model: IntervalModel) -> None:
@@ -212,7 +219,7 @@ def _first_epoch(trainer: Trainer) -> _Epoch:
         rows = Rows(loader.x, loader.y)
         if changes_batches(trainer):
             rows = _joined(_take(through_hooks(trainer, Batches(*rows), device)))
-        return _Epoch(rows, loader.row_count, len(loader))
+        return _Epoch(rows, loader.row_count, len(loader), loader.loss_weight)
 
     length = _length(loader)
     enough = ENDLESS_LOADER_ROWS if length is None else math.inf

@@ -1,6 +1,7 @@
 """Sharing work between the processes of a Lightning run, so that each row counts once."""
 
 import gc
+import re
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any, TypeVar, cast
@@ -8,10 +9,13 @@ from typing import Any, TypeVar, cast
 import torch.distributed as distributed
 from lightning.pytorch import LightningModule, Trainer
 
+from cirlight.common.team import Team
 from cirlight.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_LOST_CONNECTION = re.compile(r"gloo.*(Connection (closed|reset)|Timed out|Broken pipe)", re.DOTALL)
 
 
 def on_first_process(trainer: Trainer, work: Callable[[], Result]) -> Result:
@@ -30,6 +34,19 @@ def on_first_process(trainer: Trainer, work: Callable[[], Result]) -> Result:
     return cast(Result, outcome)
 
 
+def team_of(trainer: Trainer) -> Team:
+    """The Trainer's processes, once they are connected."""
+    shows_progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
+    return Team(trainer.global_rank, trainer.world_size, exchange, shows_progress)
+
+
+def exchange(value: Any) -> list[Any]:
+    """Each process's value, in their order."""
+    values: list[Any] = [None] * distributed.get_world_size()
+    distributed.all_gather_object(values, value)
+    return values
+
+
 def shared_map(
     trainer: Trainer, work: Callable[[Item], Result], items: Iterable[Item]
 ) -> Iterator[Result]:
@@ -41,9 +58,7 @@ def shared_map(
     rank = trainer.global_rank
     while turn := list(islice(remaining, trainer.world_size)):
         result = work(turn[rank]) if rank < len(turn) else None
-        results: list[Any] = [None] * trainer.world_size
-        distributed.all_gather_object(results, result)
-        yield from results[: len(turn)]
+        yield from exchange(result)[: len(turn)]
 
 
 def run_everywhere(trainer: Trainer, work: Callable[[Trainer], None]) -> None:
@@ -54,6 +69,13 @@ def run_everywhere(trainer: Trainer, work: Callable[[Trainer], None]) -> None:
 def run_folder(trainer: Trainer) -> str:
     """Where a run keeps its files, also if its logger has no folder. Every process must ask."""
     return str(trainer.log_dir or trainer.default_root_dir)
+
+
+def is_lost_connection(error: RuntimeError) -> bool:
+    """gloo raises a plain RuntimeError, which only its text tells from others."""
+    if not distributed.is_available() or not distributed.is_initialized():
+        return False
+    return isinstance(error, distributed.DistError) or bool(_LOST_CONNECTION.search(str(error)))
 
 
 def disconnect() -> None:

@@ -124,6 +124,7 @@ class CIRRegressor(LightningModule):
 
         self._open_ended = False  # whether the Trainer has no max_epochs
         self._mean_weight = 1.0  # of the training rows
+        self._loss_weight = 1.0  # of this process
         self._losses: list[Tensor] = []  # of this epoch's steps
         self._run: TrainerRun | None = None  # during Trainer.test and Trainer.predict
 
@@ -298,6 +299,7 @@ class CIRRegressor(LightningModule):
         self.model = started.model
         self._plan = started.plan
         self._mean_weight = started.mean_weight
+        self._loss_weight = started.loss_weight
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         if self._plan.recipe is not self.recipe:  # a fit of an older network is resumed
@@ -334,6 +336,8 @@ class CIRRegressor(LightningModule):
 
     def training_step(self, batch: Pair, batch_idx: int) -> Tensor:
         loss = self.table_model.training_loss(self._to_learn(batch), self.hparams["dropout"])
+        if self._loss_weight != 1:
+            loss = loss * self._loss_weight
         self._losses.append(loss.detach())  # `self.log` here would cost a fifth of the step
         return loss
 

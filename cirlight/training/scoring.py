@@ -13,6 +13,7 @@ from cirlight.common.batch import RowInfo
 from cirlight.conformal.head import ConformalHead
 from cirlight.data import held_out
 from cirlight.data.labelled import Rows, concatenate
+from cirlight.data.streaming import is_large
 from cirlight.errors import InputError, warn
 from cirlight.model.folded import FoldedModel
 from cirlight.model.precision import full_precision
@@ -36,7 +37,7 @@ def recalibrate(trainer: Trainer, module: CIRRegressor, data: TabularDataModule)
         _recalibrate_folded(trainer, module, data)
         return
     if not isinstance(model, TimeSeriesModel):
-        calibrate(trainer, module, data.calibration_dataloader())
+        calibrate(trainer, module, _read_when_needed(data))
         return
     timeline = data.timeline(labelled=True)
     rows = examples.rows_to_calibrate(timeline, data.fingerprints)
@@ -51,11 +52,19 @@ def recalibrate(trainer: Trainer, module: CIRRegressor, data: TabularDataModule)
     model.history = timeline.remembered()
 
 
+def _read_when_needed(data: TabularDataModule) -> Iterator[tuple[Tensor, Tensor]]:
+    """Only the process that scores the rows reads them."""
+    yield from data.calibration_dataloader()
+
+
 def _recalibrate_folded(trainer: Trainer, module: CIRRegressor, data: TabularDataModule) -> None:
     """New rows give it one threshold and the full promise. Its training table gives its folds'."""
     reader = data.reader(labelled=True, fresh=False)
-    rows = reader.whole()
     table = data.fingerprints[-1]
+    if is_large(reader.table) and reader.table.length > 2 * table.split.rows:
+        calibrate(trainer, module, _read_when_needed(data))
+        return
+    rows = reader.whole()
     if not table.is_table(*rows):
         new_rows = held_out.calibration_rows_among(rows, reader, data.fingerprints)
         calibrate(trainer, module, Batches(*new_rows))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from cirlight import ConformalHead
 from cirlight.common.batch import RowInfo
-from cirlight.conformal.joint import calibrate_jointly
+from cirlight.conformal.joint import JointScale, calibrate_jointly
 from tests.conformal.properties import ALPHAS, RATES, covered, needed, problems
 
 pytestmark = pytest.mark.filterwarnings("ignore::cirlight.errors.CirlightWarning")
@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::cirlight.errors.CirlightWarning
 
 def left_out_coverage(heads, edges, y, scales, side=None, groups=None):
     """Whether all targets of each row are covered, by heads that are calibrated on the others."""
+    scales = [JointScale(width, 0.8 + position / 3) for position, width in enumerate(scales)]
     inside = []
     for row in range(len(y)):
         rest = torch.arange(len(y)) != row
@@ -75,11 +76,28 @@ def test_a_lone_negative_target_counts_as_a_miss_for_all():
 
 @pytest.mark.parametrize("method", ["cir+", "cqr"])
 def test_a_target_s_units_make_no_difference(method):
-    edges, y, scales = unlike_targets(200)
+    edges, y, _ = unlike_targets(200)
     found = []
     for factors in (torch.ones(3), torch.tensor([1024, 1 / 64, 1])):
         heads = [ConformalHead(0.3, method) for _ in range(3)]
         own_edges = edges * factors[:, None]
-        calibrate_jointly(heads, own_edges, y * factors, (torch.tensor(scales) * factors).tolist())
+        own_y = y * factors
+        scales = [JointScale(1).measured(own_edges[:50, i], own_y[:50, i]) for i in range(3)]
+        calibrate_jointly(heads, own_edges[50:], own_y[50:], scales)
         found.append([head.interval(own_edges[:, i]) / factors[i] for i, head in enumerate(heads)])
     torch.testing.assert_close(*found, rtol=0, atol=0)
+
+
+def test_a_target_whose_edges_are_too_narrow_does_not_widen_the_others():
+    edges = torch.special.ndtri(torch.linspace(0.001, 0.999, 101)).expand(4000, 2, -1)
+    y = torch.randn(4000, 2) * torch.tensor([1, 1.6])
+    scales = [JointScale(1).measured(edges[:2000, i], y[:2000, i]) for i in range(2)]
+    assert [scale.overconfidence for scale in scales] == pytest.approx([1, 1.6], rel=0.08)
+    heads = [ConformalHead() for _ in range(2)]
+    calibrate_jointly(heads, edges[2000:], y[2000:], scales)
+    for i, head in enumerate(heads):
+        bounds = head.interval(edges[2000:, i])
+        assert covered(bounds, y[2000:, i]).float().mean() == pytest.approx(0.95, abs=0.02)
+        alone = ConformalHead().calibrate(edges[2000:, i], y[2000:, i]).interval(edges[2000:, i])
+        assert (bounds[:, 0] <= alone[:, 0]).all()
+        assert (alone[:, 1] <= bounds[:, 1]).all()

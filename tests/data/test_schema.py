@@ -39,7 +39,7 @@ def test_targets_gain_an_axis(shape):
 
 @pytest.mark.parametrize("shape", [(4,), (5, 2), (1, 5)])
 def test_targets_of_another_shape_are_refused(shape):
-    with pytest.raises(InputError, match=r"y must have shape \(5,\) or \(5, 1\)"):
+    with pytest.raises(InputError, match=r"y must have shape \(5, 1\)"):
         Schema.of_numbers(3, float64=False).batch(torch.randn(5, 3), torch.randn(shape))
 
 

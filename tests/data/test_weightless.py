@@ -39,9 +39,11 @@ def test_a_fit_is_that_of_the_other_rows(streamed, monkeypatch, notes):
     kept = TabularDataModule("kept.parquet", "price", weight="w").table
     masked = TabularDataModule("all.parquet", "price", weight="w").table
     assert (masked.cache is not None) == streamed
-    assert masked.schema == kept.schema
-    assert masked.fingerprint == kept.fingerprint
+    assert masked.fingerprint.digest == kept.fingerprint.digest
+    assert masked.fingerprint.split.sizes() == kept.fingerprint.split.sizes()
     assert_same(masked.rows, kept.rows)
+    if not streamed:  # there, a row's place in the file decides its side
+        assert (masked.schema, masked.fingerprint) == (kept.schema, kept.fingerprint)
     assert notes.text.count("Left out 2,200 rows of all.parquet with a weight of 0") == 1
 
 

@@ -122,7 +122,7 @@ def test_rows_that_are_missed_too_often_get_wider_edges():
         return (y < lower) | (y > upper)
 
     def misses_among_wide_rows():
-        return missed(network(validation))[spread_rank > 2000].float().mean()
+        return missed(0, network(validation)[:, 0])[spread_rank > 2000].float().mean()
 
     before = misses_among_wide_rows()
     tune(network, validation, missed)

@@ -1,9 +1,8 @@
-"""Parquet, Feather and Arrow streams: formats whose columns have types.
+"""Feather and Arrow streams, and Arrow tables in memory.
 
 pyarrow is imported only when it is needed.
 """
 
-import json
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,7 +20,6 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 # The first bytes of each format.
-PARQUET_SIGNATURE = b"PAR1"
 FEATHER_SIGNATURE = b"ARROW1\0\0"
 STREAM_SIGNATURE = b"\xff\xff\xff\xff"
 
@@ -37,26 +35,6 @@ _SEARCH_WORDS = 2**20
 _MOST_CELLS_PER_BYTE = 8
 
 _POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
-
-
-def parquet_table(path: Path, dialect: Dialect) -> Table:
-    """A Parquet file, read a slice at a time."""
-
-    def collect(query: pl.LazyFrame) -> pl.DataFrame:
-        with _reporting_damage(path):
-            return query.collect()
-
-    scan = pl.scan_parquet(path.resolve(), glob=False, low_memory=True, hive_partitioning=False)
-    schema = collect(scan.head(0)).schema
-    length = collect(scan.select(pl.len())).item()
-    categorical = [*_pandas_categoricals(path), *polars_categoricals(schema)]
-    size = block_rows(len(schema))
-
-    def frames() -> Iterator[pl.DataFrame]:
-        for first in range(0, max(1, length), size):  # an empty file still gives a frame
-            yield collect(scan.slice(first, size))
-
-    return typed_table(str(path), schema.names(), frames, length, dialect, categorical)
 
 
 def arrow_table(path: Path, dialect: Dialect, is_stream: bool) -> Table:
@@ -119,14 +97,6 @@ def polars_categoricals(schema: Mapping[str, pl.DataType]) -> list[str]:
     return [name for name, dtype in schema.items() if dtype in (pl.Categorical, pl.Enum)]
 
 
-def _pandas_categoricals(path: Path) -> list[str]:
-    """Parquet itself has no categorical numbers, but pandas lists them in the file's metadata."""
-    with _reporting_damage(path), path.open("rb") as file:
-        metadata = pl.read_parquet_metadata(file)
-    columns = json.loads(metadata.get("pandas", "{}")).get("columns", [])
-    return [column["field_name"] for column in columns if column["pandas_type"] == "categorical"]
-
-
 def _without_dictionary(column: "pa.Table") -> "pa.Table":
     """A table of one column, with the values of a dictionary in place of their codes."""
     import pyarrow as pa
@@ -142,7 +112,7 @@ def _batches(path: Path, is_stream: bool) -> Iterator["pa.Table"]:
     """An empty table that carries the schema, and then each of the file's batches, validated."""
     import pyarrow as pa
 
-    with _reporting_damage(path, pa.ArrowException, OSError), pa.memory_map(str(path)) as file:
+    with reporting_damage(path, pa.ArrowException, OSError), pa.memory_map(str(path)) as file:
         if is_stream:
             reader = pa.ipc.open_stream(file)
             batches = reader
@@ -188,7 +158,7 @@ def _unpacked_size(path: Path) -> int:
 
 
 @contextmanager
-def _reporting_damage(path: Path, *other_errors: type[BaseException]) -> Iterator[None]:
+def reporting_damage(path: object, *other_errors: type[BaseException]) -> Iterator[None]:
     """Turn polars' errors, and these others, into a message about the file."""
     errors = other_errors + _POLARS_ERRORS
     try:

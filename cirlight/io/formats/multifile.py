@@ -1,48 +1,49 @@
 """One table in several files, as Spark, Dask and pandas write it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
+from pathlib import PurePath
 from typing import NamedTuple
 from urllib.parse import unquote
 
 import polars as pl
 
 from cirlight.errors import InputError, counted, listed, note
-from cirlight.io.table import Block, Table, row_numbers
+from cirlight.io.table import Block, Table, numbered
 
 # What stands for a missing value in the name of a folder.
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
-class _Shard(NamedTuple):
+class Shard(NamedTuple):
     """One file's table, and the value of each column that its folders name."""
 
     table: Table
     partition: dict[str, str | None]
 
+    @classmethod
+    def of(cls, table: Table, relative_path: PurePath) -> "Shard":
+        """A folder like year=2024 on the file's path gives its rows that column."""
+        return cls(table, _partition_of(relative_path))
+
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*self.table.columns, *self.partition]))
 
-    def frames(self, columns: Sequence[str]) -> Iterator[pl.DataFrame]:
-        """Its rows, with the columns in this order. A column of the file outranks a folder's."""
-        for block in self.table.blocks():
-            by_name = {
-                name: pl.repeat(value, len(block.frame), dtype=pl.String, eager=True)
-                for name, value in self.partition.items()
-            }
-            by_name.update(block.frame.to_dict())
-            yield pl.DataFrame({name: by_name[name] for name in columns})
+    def frame(self, block: Block, columns: Sequence[str]) -> pl.DataFrame:
+        """With the columns in this order. A column of the file outranks a folder's."""
+        if not self.partition and block.frame.columns == list(columns):
+            return block.frame
+        by_name = {
+            name: pl.repeat(value, len(block.frame), dtype=pl.String, eager=True)
+            for name, value in self.partition.items()
+        }
+        by_name.update(block.frame.to_dict())
+        return pl.DataFrame({name: by_name[name] for name in columns})
 
 
-def joined_table(source: Path, files: Sequence[Path], open_file: Callable[[Path], Table]) -> Table:
-    """The `files` of a folder or a pattern as one table, with their columns matched by name.
-
-    A folder like year=2024 gives its files' rows that column.
-    """
-    root = _deepest_folder(source)
-    shards = [_Shard(open_file(file), _partition_of(file.relative_to(root))) for file in files]
+def joined_table(source: str, shards: Sequence[Shard]) -> Table:
+    """The files of a folder or a pattern as one table, with their columns matched by name."""
     first = shards[0]
     columns = first.columns
     for shard in shards:
@@ -54,32 +55,40 @@ def joined_table(source: Path, files: Sequence[Path], open_file: Callable[[Path]
                 "one table."
             )
 
-    def blocks() -> Iterator[Block]:
-        first_row = 1
+    def frames() -> Iterator[pl.DataFrame]:
         for shard in shards:
-            for frame in shard.frames(columns):
-                yield Block(frame, row_numbers(first_row, len(frame)))
-                first_row += len(frame)
+            yield from (shard.frame(block, columns) for block in shard.table.blocks())
 
-    note(f"Read {counted(len(files), 'file')} of {source} as one table.")
-    length = sum(shard.table.length for shard in shards)
+    def frames_between(start: int, stop: int) -> Iterator[pl.DataFrame]:
+        before = 0
+        for shard in shards:
+            own_start = max(0, start - before)
+            own_stop = min(shard.table.length, stop - before)
+            if shard.table.between is not None and own_start < own_stop:
+                blocks = shard.table.between(own_start, own_stop)
+                yield from (shard.frame(block, columns) for block in blocks)
+            before += shard.table.length
+
+    def between(start: int, stop: int) -> Iterator[Block]:
+        return numbered(frames_between(start, stop), start)
+
+    note(f"Read {counted(len(shards), 'file')} of {source} as one table.")
+    can_jump = all(shard.table.between is not None for shard in shards)
     return replace(
-        first.table, name=str(source), columns=columns, blocks=blocks, length=length, unit="row"
+        first.table,
+        name=source,
+        columns=columns,
+        blocks=lambda: numbered(frames()),
+        between=between if can_jump else None,
+        length=sum(shard.table.length for shard in shards),
+        unit="row",
     )
 
 
-def _deepest_folder(source: Path) -> Path:
-    """The folder itself, or the folders with which a pattern starts."""
-    for path in (source, *source.parents):
-        if path.is_dir():
-            return path
-    return source
-
-
-def _partition_of(file: Path) -> dict[str, str | None]:
+def _partition_of(file: PurePath) -> dict[str, str | None]:
     """The columns that a file's folders name.
 
-    >>> _partition_of(Path("year=2024/town=New%20York/part-0.parquet"))
+    >>> _partition_of(PurePath("year=2024/town=New%20York/part-0.parquet"))
     {'year': '2024', 'town': 'New York'}
     """
     partition = {}
