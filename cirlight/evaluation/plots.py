@@ -45,6 +45,8 @@ ABOVE_LINES = 3
 # A picture is small, so that its text is legible in a thumbnail. These limit what goes in it.
 SIZE_INCHES = (5.6, 3.6)
 DOTS_PER_INCH = 140
+# Where the axes lie, as shares of the picture. Fitting them to the labels takes as long as drawing.
+MARGINS = {"left": 0.17, "right": 0.97, "bottom": 0.23, "top": 0.91}
 SHOWN_ROWS = 600
 SHOWN_GROUPS = 12
 SHOWN_LEADS = 12
@@ -106,7 +108,7 @@ def intervals(sample: Sample, schema: Schema, level: float, kind: str) -> Figure
     axes.scatter(along[hits], shown.y[hits], s=4, color=HIT, label="covered", zorder=ABOVE_LINES)
     axes.scatter(along[~hits], shown.y[~hits], s=4, color=MISS, label="missed", zorder=ABOVE_LINES)
     _compress_long_tail(axes, shown.y)
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(loc="lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -171,7 +173,7 @@ def fan(forecast: ShownForecast, target_name: str) -> Figure:
     axes.plot(ahead, median.cpu(), ".-", color=MISS, linewidth=1, markersize=2, label="median")
     if np.issubdtype(times.dtype, np.datetime64):
         axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
-    figure.legend(loc="outside lower center", ncols=5, frameon=False, fontsize=8)
+    figure.legend(loc="lower center", ncols=5, frameon=False, fontsize=8)
     return figure
 
 
@@ -201,7 +203,8 @@ def _coverage_bars(
 
 
 def _canvas(title: str, x_label: str, y_label: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=SIZE_INCHES, dpi=DOTS_PER_INCH, layout="constrained")
+    figure = Figure(figsize=SIZE_INCHES, dpi=DOTS_PER_INCH)
+    figure.subplots_adjust(**MARGINS)
     axes = figure.add_subplot(title=title)
     axes.set_xlabel(x_label[:X_LABEL_LETTERS], parse_math=False)
     axes.set_ylabel(y_label[:Y_LABEL_LETTERS], parse_math=False)

@@ -2,11 +2,10 @@
 
 import copy
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import polars as pl
 import torch
 from torch import Tensor, nn
@@ -16,7 +15,6 @@ from cirlight.common import shell
 from cirlight.common.batch import Batch, RowInfo, by_target, join_targets
 from cirlight.common.stats import centre_and_scale
 from cirlight.common.tensors import from_tensor, moved, substate, to_tensor
-from cirlight.conformal import far_targets
 from cirlight.conformal.head import ConformalHead
 from cirlight.conformal.inputs import each_row
 from cirlight.conformal.joint import JointScale
@@ -24,8 +22,8 @@ from cirlight.data.fingerprint import Fingerprint
 from cirlight.data.labelled import Rows
 from cirlight.data.reader import Reader, read_features
 from cirlight.data.schema import Schema
-from cirlight.errors import InputError, counted, note
-from cirlight.model import updates
+from cirlight.errors import InputError
+from cirlight.model import following
 from cirlight.model.base import FittedModel
 from cirlight.model.checks import RowChecks
 from cirlight.model.description import Description
@@ -39,7 +37,7 @@ from cirlight.model.target_heads import (
     calibrate_targets,
     several_targets_refusal,
 )
-from cirlight.model.updates import MovingThresholds, SeenTables, TimedRows
+from cirlight.model.updates import SeenTables
 from cirlight.nn.protocol import ColumnKinds, Network, OneTarget, Recipe
 
 # Rows per forward pass. Fixed, so that results do not depend on the hardware.
@@ -172,7 +170,7 @@ class IntervalModel(FittedModel):
     def absolute(self, network_edges: Tensor, info: RowInfo) -> Tensor:
         """From the network's (n, targets, T + 1) edges to those that the head sees."""
         pairs = zip(self.description.targets, network_edges.unbind(1), strict=True)
-        return join_targets([_absolute(target, edges, info) for target, edges in pairs])
+        return join_targets([target.from_network(edges, info) for target, edges in pairs])
 
     def edges(self, x: Tensor) -> Tensor:
         """The edges that scores and intervals are made from, for any number of rows."""
@@ -333,34 +331,9 @@ class IntervalModel(FittedModel):
         for head in (self.head, self.baseline, *more.own, *more.baselines, *more.joint):
             head.reset()
 
-    def tune(self, validation: Rows) -> None:
-        """Let the recipe make its choices on validation rows, once training is over."""
-        x, y = _resampled_by_weight(validation, self.schema.batch(validation.x).info.weight)
-        device = self.network.device
-        by_position = [Rows(x, y).of_target(position) for position in range(len(self.targets))]
-        head = ConformalHead()
-
-        def missed(position: int, network_edges: Tensor) -> Tensor:
-            own = by_position[position]
-            info = self.schema.batch(moved(own.x, device)).info
-            edges = _absolute(self.description.targets[position], network_edges, info).cpu()
-            lower, upper = head.calibrate_rows(edges, own.y).interval(edges).T
-            return (own.y < lower) | (own.y > upper)
-
-        targets = self.relative(self.schema.batch(x, y)).y
-        with full_precision(device):
-            self.recipe.tune(self.network, Batch(moved(x, device), targets), missed)
-        if self.schema.other_targets:
-            self._describe(replace(self.description, scales=self._joint_scales(Rows(x, y))))
-
-    def _joint_scales(self, rows: Rows) -> tuple[JointScale, ...]:
-        """A target that none of these rows has keeps the scale of its training values."""
-        scales = list(self.description.scales)
-        for position, edges in enumerate(by_target(self.edges(rows.x).cpu(), ndim=2)):
-            own_edges, y = Rows(edges, rows.y).of_target(position)
-            if len(y):
-                scales[position] = scales[position].measured(own_edges, y)
-        return tuple(scales)
+    def compare_targets_by(self, scales: Sequence[JointScale]) -> None:
+        """It counts from the next calibration."""
+        self._describe(replace(self.description, scales=tuple(scales)))
 
     def calibrate(self, rows: Rows) -> None:
         """Calibrate all heads on rows that the network has not seen."""
@@ -374,63 +347,9 @@ class IntervalModel(FittedModel):
     # Updates
 
     def update(self, reader: Reader) -> None:
-        """The rows are taken in one by one, in the table's order."""
         if self.schema.other_targets:
             raise several_targets_refusal("update")
-        self.require_calibration().head.check_can_move()
-        name = reader.table.name
-        x, y = updates.read_with_targets(reader)
-        labelled = ~np.isnan(y)
-        updates.require_targets(name, labelled)
-        rows = Rows(x[labelled], torch.from_numpy(y[labelled]))
-        if any(table.is_table(*rows) for table in self.description.fingerprints):
-            raise InputError(f"{name} is the training table. Update with rows that are new.")
-
-        hashes = updates.row_hashes(x, y)
-        repeated = self.seen.count_repeated(hashes)
-        updates.warn_of_overlap(name, repeated, updates.OLD_ROWS, "Give only new rows.")
-        new = np.flatnonzero(labelled & (np.arange(len(y)) >= repeated))
-        if len(new):
-            steps = self.seen.last_step + 1 + np.arange(len(y)) - repeated
-            blocks = updates.blocks_in_time(new, steps, y, delay=1)
-            self.follow(TimedRows(x[rows], y[rows], steps[rows]) for rows in blocks)
-            self.seen = self.seen.with_table(hashes[repeated:], int(steps[new[-1]]))
-        note(f"Took in {counted(len(new), 'new target')}.")
-
-    def follow(
-        self,
-        blocks: Iterable[TimedRows],
-        delay: int = 1,
-        on_edges: Callable[[Tensor], object] | None = None,
-    ) -> None:
-        """Move every threshold by these targets, each of which came in `delay` steps late.
-
-        `on_edges` is given each block's edges.
-        """
-        own = [IntervalRequest(self.head.alpha, side) for side in (None, *self.head.sides)]
-        baseline = IntervalRequest(self.baseline.alpha, baseline=True)
-        [target] = self.targets
-        thresholds = MovingThresholds([*own, baseline], target.head_for, delay, every_alpha=True)
-        distances = []
-        for block in blocks:
-            edges = self.advance(thresholds, block)
-            if on_edges is not None:
-                on_edges(edges)
-            if delay == 1:  # the same targets come again for each longer lead
-                distances.append(far_targets.distances(edges, torch.from_numpy(block.y)))
-        if distances:
-            far_targets.warn_if_far(self.head.calibration, torch.cat(distances))
-        for request in own:
-            self.head.adopt(thresholds.reached(request))
-        self.baseline.adopt(thresholds.reached(baseline))
-
-    def advance(self, thresholds: MovingThresholds, block: TimedRows) -> Tensor:
-        """Take `thresholds` through one more block of rows. Returns the rows' edges."""
-        y = torch.from_numpy(block.y)
-        self.description.target.check(y)
-        edges = self.edges(block.x)
-        thresholds.advance(edges, y, self.schema.batch(block.x).info, block.steps)
-        return edges
+        following.update(self, reader)
 
     def sharing_weights(self) -> "IntervalModel":
         """A copy whose heads can move without moving this one's."""
@@ -492,15 +411,6 @@ class _Part(NamedTuple):
 _NO_COLUMNS = pl.DataFrame()
 
 
-def _absolute(target: TargetRange, edges: Tensor, info: RowInfo) -> Tensor:
-    """From the network's (n, T + 1) edges of one target."""
-    if info.offset is not None and info.scale is not None:
-        edges = edges.to(info.offset.device).double()
-        edges = torch.addcmul(info.offset[:, None], edges, info.scale[:, None])
-        edges = edges if target.float64 else edges.float()
-    return target.shape(edges, info.floor)
-
-
 def _parts(reader: Reader, keep: Sequence[str]) -> Iterator[_Part]:
     for block, x in reader.feature_blocks():
         kept = pl.DataFrame([block.frame[name] for name in keep])
@@ -530,17 +440,6 @@ def _column_kinds(schema: Schema) -> ColumnKinds:
 def _ranges(schema: Schema, training: Rows, table: Fingerprint | None) -> Ranges:
     may_have_copies = table is not None and bool(table.split.sides)
     return Ranges.of(schema, training.x.detach(), may_have_copies)
-
-
-def _resampled_by_weight(rows: Rows, weights: Tensor | None) -> Rows:
-    """As many rows again, each of them about as often as its weight says."""
-    if weights is None:
-        return rows
-    count = len(weights)
-    cumulative = (weights / weights.max()).double().cumsum(0)
-    evenly_spaced = (torch.arange(count, dtype=torch.float32) + 0.5) * (cumulative[-1] / count)
-    drawn = torch.searchsorted(cumulative, evenly_spaced).clamp(max=count - 1)
-    return Rows(rows.x[drawn], rows.y[drawn])
 
 
 def _shapes(state: dict[str, Tensor]) -> dict[str, torch.Size]:

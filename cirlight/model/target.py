@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cirlight.common.batch import by_target
+from cirlight.common.batch import RowInfo, by_target
 from cirlight.common.stats import inlier_range, needs_float64
 from cirlight.common.tensors import device_for
 from cirlight.conformal.rounding import EdgeRounding
@@ -68,6 +68,14 @@ class TargetRange:
             f"A target of {first:.10g} lies beyond {limit}, where no interval could cover it. "
             "Correct the row, or widen the bound."
         )
+
+    def from_network(self, edges: Tensor, info: RowInfo) -> Tensor:
+        """`shape`, for (n, T + 1) edges that may be relative to their rows' offsets and scales."""
+        if info.offset is not None and info.scale is not None:
+            edges = edges.to(info.offset.device).double()
+            edges = torch.addcmul(info.offset[:, None], edges, info.scale[:, None])
+            edges = edges if self.float64 else edges.float()
+        return self.shape(edges, info.floor)
 
     def shape(self, edges: Tensor, floors: Tensor | None = None) -> Tensor:
         """The network's (n, T + 1) edges as the head sees them, with the rows' (n,) floors."""

@@ -16,7 +16,7 @@ from cirlight.conformal.families.tails import median
 from cirlight.conformal.head import ConformalHead
 from cirlight.data.reader import Reader, is_matrix
 from cirlight.errors import InputError, counted, note, warn
-from cirlight.model import updates
+from cirlight.model import following, updates
 from cirlight.model.base import FittedModel
 from cirlight.model.checks import RowChecks
 from cirlight.model.interval_model import IntervalModel
@@ -160,7 +160,7 @@ class TimeSeriesModel(FittedModel):
         thresholds = {lead: MovingThresholds(requests, target.head_for, lead) for lead in leads}
         for lead, block, timed in timeline.blocks(rows, leads):
             moving = thresholds[lead]
-            edges = self.table.advance(moving, timed)
+            edges = following.advance(self.table, moving, timed)
             bounds = [
                 target.range.finish(moving.bounds(request, edges, sets)) for request in requests
             ]
@@ -272,7 +272,7 @@ def follow(table: IntervalModel, totals: TotalModel, timeline: Timeline, rows: n
     for block in timeline.blocks(rows, range(1, (timeline.spec.horizon or 1) + 1)):
         lead, _, timed = block
         on_edges = partial(walk.advance, block) if totals.head.calibrated else None
-        table.follow([timed], lead, on_edges)
+        following.follow(table, [timed], lead, on_edges)
 
 
 class _LagChecks(RowChecks):

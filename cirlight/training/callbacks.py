@@ -34,6 +34,7 @@ class RunningAverage(Callback):
     def __init__(self) -> None:
         self.steps = 1
         self._averages: list[Tensor] = []  # one for each parameter, from the first step on
+        self._weights: list[Tensor] = []  # finding them takes as long as averaging them
         self._count = 0
         self._latest_step = 0
 
@@ -41,12 +42,15 @@ class RunningAverage(Callback):
         """A checkpoint is loaded before the module goes to its device."""
         self._averages = [average.to(pl_module.device) for average in self._averages]
 
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._weights = list(pl_module.parameters())
+
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
         if trainer.global_step <= self._latest_step:  # gradients are being accumulated
             return
         self._latest_step = trainer.global_step
         self._count += 1
-        weights = _weights(pl_module)
+        weights = [weight.detach() for weight in self._weights]
         if not self._averages:
             self._averages = [weight.clone() for weight in weights]
         decay = schedule.average_decay(self._count, self.steps)

@@ -16,6 +16,7 @@ from cirlight.data.labelled import Rows
 from cirlight.data.schema import Schema
 from cirlight.data.split_table import SplitTable
 from cirlight.errors import InputError, warn
+from cirlight.model import validation
 from cirlight.model.base import FittedModel
 from cirlight.model.interval_model import IntervalModel
 from cirlight.model.target import TargetRange, check_within, declared_ranges, note_outliers
@@ -124,7 +125,7 @@ def start_fit(
 
     plan = Plan.of(trainer, model.table_model, epoch.row_count, epoch.batch_count)
     if has_no_length:
-        plan.impose(trainer)
+        plan = plan.imposed(trainer)
     return StartedFit(model, plan, _mean_weight(table), epoch.loss_weight)
 
 
@@ -138,7 +139,7 @@ def tune_on_validation_rows(trainer: Trainer, model: IntervalModel) -> None:
         batches = _take(through_hooks(trainer, its_batches, CPU), TUNING_ROWS)
         if batches:
             x, y = _joined(batches)
-            learner.tune(Rows(x, join_targets(by_target(y))))
+            validation.tune(learner, Rows(x, join_targets(by_target(y))))
         return {name: tensor.cpu() for name, tensor in learner.state_dict().items()}
 
     loaders = [[batch] for batch in loader] if isinstance(loader, BatchOfEachFold) else [loader]

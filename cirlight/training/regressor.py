@@ -347,7 +347,8 @@ class CIRRegressor(LightningModule):
             self.recipe.after_step(learner.network, optimizer.param_groups[0]["lr"])
 
     def on_train_epoch_end(self) -> None:
-        if self._losses:
+        epoch = self.current_epoch + 1
+        if self._losses and (epoch == 1 or epoch % self._plan.every == 0):
             self.log("train_loss", torch.stack(self._losses).mean(), prog_bar=True, sync_dist=True)
         self._losses = []
 

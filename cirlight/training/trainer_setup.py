@@ -77,11 +77,16 @@ def training_loader(trainer: Trainer) -> Any:
 
 
 class Plan(NamedTuple):
-    """The epochs that a fit is meant to take, the batches in each, and the recipe it is for."""
+    """The epochs that a fit is meant to take, the batches in each, and the recipe it is for.
+
+    Attributes:
+        every: It validates, and logs its losses, once in so many epochs.
+    """
 
     epochs: int
     batches: int
     recipe: Recipe
+    every: int = 1
 
     @classmethod
     def of(cls, trainer: Trainer, model: IntervalModel, rows: int, batches: int) -> "Plan":
@@ -93,13 +98,14 @@ class Plan(NamedTuple):
         epochs = max(model.planned_epochs(rows, batches), trainer.min_epochs or 0, for_min_steps)
         return cls(epochs, batches, recipe)
 
-    def impose(self, trainer: Trainer) -> None:
+    def imposed(self, trainer: Trainer) -> "Plan":
         """On a Trainer with no length of its own."""
         every = 1
         if self.recipe.validates_sparsely and _leaves_validation_to_us(trainer):
             every = max(1, round(self.epochs / VALIDATIONS))
             trainer.check_val_every_n_epoch = every
         trainer.fit_loop.max_epochs = every * math.ceil(self.epochs / every)
+        return self._replace(every=every)
 
     def steps(self, trainer: Trainer) -> int:
         """The optimiser's steps in the whole fit; the planned ones, if it has no end."""

@@ -7,8 +7,9 @@ import polars as pl
 import pytest
 import torch
 
-from cirlight import CIRRegressor
-from tests.support import SMALL, homes, python
+from cirlight import CIRRegressor, TabularDataModule
+from cirlight.data import streaming
+from tests.support import SMALL, homes, listings, python, write_shards
 
 TWO = ["--trainer.accelerator", "cpu", "--trainer.devices", "2", "--trainer.strategy"]
 DATA = ["--data.path", "homes.csv", "--data.target", "price", "--data.calibration_size", "333"]
@@ -16,6 +17,9 @@ FIT = ["fit", *DATA, *map(str, SMALL), "--model.group_by", "town", "--model.conf
 IN_TURN = """
 import atexit, json, os, pathlib, sys
 from cirlight.__main__ import main
+from cirlight.data import streaming
+
+streaming.LARGE_CELLS = 300_000
 
 threads = pathlib.Path("/proc/self/task").glob("*/comm")
 atexit.register(lambda: print(*(thread.read_text() for thread in threads)))
@@ -46,7 +50,7 @@ def test_a_spawned_fit(cli):
     check_fit(python("-m", "cirlight", *FIT, "--output", "fit.ckpt", *TWO, "ddp_spawn"), cli)
 
 
-def test_each_command_under_ddp(cli, trained):
+def test_each_command_under_ddp(cli, trained, monkeypatch):
     """They share one pair of processes, which take long to start."""
     homes(1001).write_csv("homes.csv")
     homes(2 * 16_384 + 7, seed=3).write_parquet("rows.parquet")
@@ -60,11 +64,20 @@ def test_each_command_under_ddp(cli, trained):
         ]
 
     Path("in_turn.py").write_text(IN_TURN)
-    turns = [[*FIT, "--output", "fit.ckpt"], *commands("two")]
+    write_shards(listings(36_000), "shards", [30_000, 6000])
+    streamed = ["fit", "--data.path", "shards", "--data.target", "[price,days]", *FIT[7:-4]]
+    turns = [
+        [*FIT, "--output", "fit.ckpt"],
+        *commands("two"),
+        [*streamed, "--data.batch_size", "4000", "--output", "shards.ckpt"],
+        ["predict", *files, "--output", "parts/"],
+        [*FIT[:5], *FIT[7:-4], "--data.folds", "3", "--output", "folds.ckpt"],
+    ]
     two = python("in_turn.py", json.dumps([[*words, *TWO, "ddp"] for words in turns]))
-    check_fit(two, cli)
+    outputs = two.out.split("\f")
+    check_fit(two._replace(out=outputs[0]), cli)
     assert "gloo" not in two.out, "a thread that outlives Python can abort it"
-    for words, said in zip(commands("one"), two.out.split("\f")[1:-1], strict=True):
+    for words, said in zip(commands("one"), outputs[1:4], strict=True):
         one = cli(*words)
         assert one.status == 0
         assert said.replace("two.", "one.").endswith(one.out)
@@ -72,6 +85,15 @@ def test_each_command_under_ddp(cli, trained):
     assert pl.read_csv("two.csv").equals(pl.read_csv("one.csv"))
     assert json.loads(Path("two.json").read_text()) == json.loads(Path("one.json").read_text())
     same_state("two.ckpt", "one.ckpt")
+
+    parts = [pl.read_parquet(f"parts/part-0000{rank}.parquet") for rank in (0, 1)]
+    assert pl.concat(parts).equals(pl.read_csv("one.csv", schema=parts[0].schema))
+    monkeypatch.setattr(streaming, "LARGE_CELLS", 300_000)
+    alone = TabularDataModule("shards", ["price", "days"]).table.fingerprint
+    model = CIRRegressor.load_from_checkpoint("shards.ckpt")
+    assert model.table_model.description.fingerprints == (alone,)
+    assert model.predict_interval(homes(5), joint=True).isfinite().all()
+    assert "on 1,001 rows, in 3 folds" in outputs[6]
 
 
 SPAWNED = """
