@@ -20,7 +20,7 @@ from cirlight.nn.normal_scores import NormalScores, NumericColumns
 from cirlight.nn.protocol import ColumnKinds, Missed, Network, NetworkSettings
 from cirlight.nn.quantiles import QuantileLayer, pinball_loss
 from cirlight.nn.randomness import local_seed
-from cirlight.nn.recipes import LEARNING_RATE, checked_hidden_size, grouped_adamw
+from cirlight.nn.recipes import checked_hidden_size, grouped_adamw
 
 DEFAULT_DROPOUT = 0.1
 # The strength of the group lasso on the inputs.
@@ -184,7 +184,7 @@ class SingleRecipe:
 
     settings: NetworkSettings
 
-    default_learning_rate = LEARNING_RATE
+    default_learning_rate = 0.012
     averages_weights = True
     validates_sparsely = False
 

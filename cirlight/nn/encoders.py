@@ -17,9 +17,13 @@ SAMPLE_ROWS = 20_000
 # A value this many median distances from its column's median sets no range and no scale.
 OUTLIER_DISTANCE = 300
 
-# The most piecewise-linear inputs for one column, and for all columns together.
+# The most piecewise-linear inputs for one column, and for all columns together. They take much of
+# a step's time.
 PIECES_IN_COLUMN = 32
-PIECES_IN_ALL = 256
+PIECES_IN_ALL = 128
+# A column's first few pieces are worth the most, so many columns may have more in all for those.
+FEW_PIECES = 6
+FEW_PIECES_IN_ALL = 256
 # The least width of a piece, in normal scores, which limits its slope.
 NARROWEST_PIECE = 1e-4
 
@@ -55,7 +59,7 @@ class PiecewiseLinear(Constants):
         for pieces in range(PIECES_IN_COLUMN, 0, -1):
             cuts = [_cuts(column, pieces) for column in known]
             piece_counts = [len(points) - 1 for points in cuts]
-            if sum(piece_counts) <= PIECES_IN_ALL:
+            if sum(piece_counts) <= (PIECES_IN_ALL if pieces > FEW_PIECES else FEW_PIECES_IN_ALL):
                 break
         starts = torch.cat([points[:-1] for points in cuts])
         ends = torch.cat([points[1:] for points in cuts])

@@ -103,10 +103,9 @@ class NormalScores(Constants):
         position = (signed_log(scaled) - fitted.grid_start) * fitted.inverse_step
         position = position.clamp(0.0, LAST_POSITION)
         whole = position.floor()
-        index = whole.long()
-        table = fitted.table.T
-        left = table.gather(0, index)
-        right = table[1:].gather(0, index)
+        index = whole.long().T  # a column at a time, so that its table stays in the cache
+        left = fitted.table.gather(1, index).T.contiguous()
+        right = fitted.table[:, 1:].gather(1, index).T
         return torch.addcmul(left, position - whole, right - left).masked_fill_(missing, 0)
 
 

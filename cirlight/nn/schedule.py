@@ -9,6 +9,8 @@ USUAL_BATCH = 256
 LARGEST_BATCH = 1024
 # The table that the lengths of fits are given for. Others scale from it by a power law.
 REFERENCE_ROWS = 36_000
+# The ensemble sees this many rows in a fit of that table.
+REFERENCE_ROWS_SEEN = 930_000
 
 # Shares of the fit: the warm-up, and the memory of the weights' running average.
 WARM_UP = 0.05
@@ -47,12 +49,14 @@ def _batch_size(rows: int, for_large_table: float, least: int) -> int:
 
 
 def planned_epochs(rows: int, batches: int) -> int:
-    """The ensemble's epochs. Ten times the rows train four times as long, in fewer epochs.
+    """The ensemble's epochs. Ten times the rows train up to four times as long, in fewer epochs.
 
     >>> [planned_epochs(*table) for table in [(600, 5), (36_000, 71), (10_000_000, 9766)]]
-    [154, 32, 3]
+    [152, 26, 3]
     """
-    rows_to_see = 1.15e6 * (rows / REFERENCE_ROWS) ** 0.6
+    # A smaller table's fit shortens more slowly, since it needs a least number of steps.
+    growth = 0.6 if rows > REFERENCE_ROWS else 0.55
+    rows_to_see = REFERENCE_ROWS_SEEN * (rows / REFERENCE_ROWS) ** growth
     steps = rows_to_see / planned_batch_size(rows)
     return max(3, round(steps / batches))
 

@@ -17,7 +17,7 @@ from cirlight.training.callbacks import Patience
 Kind = TypeVar("Kind", bound=Callback)
 
 # About this many epochs of a planned fit are validated, however many short ones it has.
-VALIDATIONS = 20
+VALIDATIONS = 12
 NO_LIMIT = -1
 
 
