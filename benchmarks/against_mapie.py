@@ -4,6 +4,7 @@ python -m benchmarks.against_mapie --data FOLDER
 """
 
 import argparse
+import compileall
 import pickle
 import tempfile
 from functools import partial
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
+import cirlight
 from benchmarks import runs, tables
 from benchmarks.speed import fastest, python
 from cirlight import CIRRegressor
@@ -48,6 +50,7 @@ def main() -> None:
     path = tables.require(args.data, "bio")
     rows = pd.read_csv(path).drop(columns=TARGET)
 
+    compileall.compile_dir(Path(cirlight.__file__).parent, quiet=1)  # as pip would have
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         flags = ["--data.path", path, "--data.target", TARGET, "--output", folder / "model.ckpt"]

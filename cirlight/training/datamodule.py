@@ -315,7 +315,8 @@ class TabularDataModule(LightningDataModule):
         if self.trainer is None:
             return Team(shows_progress=sys.stderr.isatty())
         team = team_of(self.trainer)
-        return team if self.trainer.state.fn == "fit" else Team(shows_progress=team.shows_progress)
+        is_fitting = self.trainer.state.fn == "fit" and not self.trainer.state.stopped
+        return team if is_fitting else Team(shows_progress=team.shows_progress)
 
     def _source(self, seed: int) -> Any:
         if self.path is None:

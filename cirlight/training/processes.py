@@ -35,8 +35,10 @@ def on_first_process(trainer: Trainer, work: Callable[[], Result]) -> Result:
 
 
 def team_of(trainer: Trainer) -> Team:
-    """The Trainer's processes, once they are connected."""
+    """The Trainer's processes. Unless torch has connected them, each works alone."""
     shows_progress = trainer.is_global_zero and trainer.progress_bar_callback is not None
+    if not _are_connected():
+        return Team(shows_progress=shows_progress)
     return Team(trainer.global_rank, trainer.world_size, exchange, shows_progress)
 
 
@@ -73,16 +75,20 @@ def run_folder(trainer: Trainer) -> str:
 
 def is_lost_connection(error: RuntimeError) -> bool:
     """gloo raises a plain RuntimeError, which only its text tells from others."""
-    if not distributed.is_available() or not distributed.is_initialized():
+    if not _are_connected():
         return False
     return isinstance(error, distributed.DistError) or bool(_LOST_CONNECTION.search(str(error)))
 
 
 def disconnect() -> None:
     """End gloo's threads, which Lightning leaves: one that wakes as Python exits aborts it."""
-    if distributed.is_available() and distributed.is_initialized():
+    if _are_connected():
         distributed.destroy_process_group()
         gc.collect()  # a finished Trainer still holds the group
+
+
+def _are_connected() -> bool:
+    return distributed.is_available() and distributed.is_initialized()
 
 
 class _Job(LightningModule):
