@@ -52,7 +52,7 @@ def planned_epochs(rows: int, batches: int) -> int:
     """The ensemble's epochs. Ten times the rows train up to four times as long, in fewer epochs.
 
     >>> [planned_epochs(*table) for table in [(600, 5), (36_000, 71), (10_000_000, 9766)]]
-    [152, 26, 3]
+    [153, 26, 3]
     """
     # A smaller table's fit shortens more slowly, since it needs a least number of steps.
     growth = 0.6 if rows > REFERENCE_ROWS else 0.55

@@ -123,7 +123,7 @@ def mixed(rows=4000):
         {"ignore": ["patient"]},
         {"unit": "patient"},
         {"time": "sold"},
-        {"weight": "w", "target": ["y", "area"]},
+        {"weight": "w", "target": ["y", "area"], "ignore": ["patient"]},
     ],
     ids=["rows", "units", "time", "weights"],
 )
@@ -203,7 +203,7 @@ def test_a_damaged_shard_stops_every_process_with_its_name(place):
 
 
 def test_a_url_gives_what_a_folder_gives():
-    frame = mixed()
+    frame = mixed().drop("patient")
     [local] = read_by(1, write_shards(frame, "shards", [3000, 1300]))
     fsspec.filesystem("memory").pipe("/table/_SUCCESS", b"")
     for source in (write_shards(frame, "memory://table", [3000, 1300]), "memory://table/*.parquet"):

@@ -7,6 +7,7 @@ import torch
 
 from cirlight.common.batch import Batch
 from cirlight.common.tensors import substate
+from cirlight.legacy import one_readout
 from cirlight.legacy.format2_network import network_state_from_format_2
 from cirlight.legacy.single_network import SingleRecipe, holds_single_network
 from cirlight.nn.protocol import NetworkSettings
@@ -38,6 +39,7 @@ def old_state(recipe):
 
 def loaded(recipe, old_state):
     state = network_state_from_format_2(old_state)
+    one_readout.upgrade_state(state, "")
     network = recipe.network_for(state)
     network.load_state_dict(state)
     return network

@@ -107,7 +107,8 @@ def test_each_fold_goes_back_to_its_own_best_epoch():
     callback = LambdaCallback(
         on_validation_batch_start=note_weights, on_train_epoch_start=spoil_the_second
     )
-    model, _ = fit_folds(epochs=2, trainer={"callbacks": [callback], "num_sanity_val_steps": 0})
+    trainer = {"callbacks": [callback], "num_sanity_val_steps": 0}
+    model, _ = fit_folds(epochs=2, learning_rate=0.001, trainer=trainer)
     for fold, (layer, epoch) in enumerate(zip(last_layers(model), [1, 0, 1], strict=True)):
         assert layer.weight.equal(validated[epoch][fold])
         assert not layer.weight.equal(validated[1 - epoch][fold])

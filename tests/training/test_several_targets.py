@@ -219,7 +219,7 @@ def test_a_streamed_table_has_the_same_rows(monkeypatch):
 
 
 def test_an_interrupted_fit_resumes():
-    table = listings(400)
+    table = listings(400).drop("id")
     saver = ModelCheckpoint("epochs", "{epoch}", save_top_k=-1)
     options = {"callbacks": [saver], "enable_checkpointing": True}
     whole, _ = fit(table, TARGETS, trainer=options, dropout=0)
