@@ -11,6 +11,7 @@ run: $(VENV)/.ready
 	@cat runs/intervals.csv
 
 test: $(VENV)/.ready
+	$(BIN)/python -m compileall -q cirlight
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.ready

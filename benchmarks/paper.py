@@ -34,6 +34,7 @@ SYNTHETIC = {
     "5,000 rows, skew 1.71": (5000, 0.1),
     "5,000 rows, skew 0.66": (5000, 0.3),
 }
+ORACLE_DRAWS = 100_000
 REAL = ("bio", "blog", "fb1", "fb2", "meps19", "meps20", "meps21")
 
 
@@ -73,11 +74,12 @@ def compare(calibration: Held, test: Held, histogram_bins: int) -> dict[str, run
 
 @cache
 def oracle(symmetry: float) -> Tensor:
-    """The shortest 90% interval of the true law at 200 values of x, from 100,000 draws each."""
-    random, bounds, draws = np.random.RandomState(0), [], 100_000
-    inside = round((1 - ALPHA) * draws)
+    """The shortest 90% interval of the true law at 200 values of x."""
+    random = np.random.RandomState(0)
+    bounds = []
+    inside = round((1 - ALPHA) * ORACLE_DRAWS)
     for x in (np.arange(200) + 0.5) / 200:
-        y = np.sort(draw(np.full(draws, x), symmetry, random))
+        y = np.sort(draw(np.full(ORACLE_DRAWS, x), symmetry, random))
         first = (y[inside:] - y[:-inside]).argmin()
         bounds.append([y[first], y[first + inside]])
     return torch.tensor(bounds)

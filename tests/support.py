@@ -87,7 +87,7 @@ def fit(source=None, target=None, *, data=(), output=None, epochs=2, trainer=(),
     table = TabularDataModule(
         source, target, **({"rows": 600} if source is None else {}) | dict(data)
     )
-    options = {**QUIET, "max_epochs": epochs, **dict(trainer)}
+    options = {**QUIET, "max_epochs": epochs, "num_sanity_val_steps": 0, **dict(trainer)}
     callbacks = [*options.pop("callbacks", []), CIRCalibration(output=output)]
     Trainer(callbacks=callbacks, **options).fit(model, table)
     return model, table

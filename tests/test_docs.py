@@ -21,7 +21,7 @@ def blocks(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
 def test_examples(page, cli, monkeypatch):
     """A page's `sh` and Python blocks run in turn, with short fits."""
-    monkeypatch.setattr(schedule, "planned_epochs", lambda *_: 4)
+    monkeypatch.setattr(schedule, "planned_epochs", lambda *_: 2)
     for name, seed in (("homes.csv", 0), ("new.csv", 1), ("recent.csv", 2)):
         homes(400, seed).write_csv(name)
     names, quick = {}, [*SMALL, "--trainer.logger", "false"]

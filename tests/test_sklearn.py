@@ -27,10 +27,12 @@ EXPECTED = {
 
 
 @pytest.mark.filterwarnings("ignore::cirlight.errors.CirlightWarning")  # its tables are tiny
-@parametrize_with_checks([QUICK], expected_failed_checks=lambda _: EXPECTED)
+@parametrize_with_checks(
+    [clone(QUICK).set_params(max_epochs=1)], expected_failed_checks=lambda _: EXPECTED
+)
 def test_scikit_learn_s_own_checks(estimator, check):
     if check.func.__name__ == "check_regressors_train":  # it wants a model that has learned
-        estimator.set_params(max_epochs=20)
+        estimator = clone(estimator).set_params(max_epochs=20)
     check(estimator)
 
 

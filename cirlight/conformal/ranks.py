@@ -150,6 +150,7 @@ def least_alpha(rows: int, confidence: float | None = None) -> float:
     return max(alpha, -math.expm1(math.log1p(-confidence) / rows))
 
 
+@lru_cache(maxsize=1024)
 def beta_quantile(level: float, a: int, b: int) -> float:
     """A quantile of Beta(a, b), the law of the coverage at rank a among a + b - 1 scores."""
     if b == 0:

@@ -137,11 +137,18 @@ def is_row_of_units(row: Row, below: Sequence[Row], missing: Sequence[str]) -> b
     >>> is_row_of_units(["ask", "York", "150"], [["80", "York", "200"]], [])
     False
     """
-    text = _cleaned([cell for column, cell in enumerate(row) if _holds_values(below, column)])
+    text = _cleaned(row)
     if missing:
         text = cells.without(text, missing)
-    words = text.drop_nulls()
-    if words.str.contains(_STARTS_WITH_NUMBER).any() or any(_are_values(words.to_list())):
+
+    def is_above_values(column: int) -> bool:
+        return _holds_values(below, column)
+
+    # A row of data gives itself away at its first number, which spares the other columns.
+    if any(map(is_above_values, text.str.contains(_STARTS_WITH_NUMBER).arg_true())):
+        return False
+    words = text.gather(list(filter(is_above_values, text.is_not_null().arg_true())))
+    if any(_are_values(words.to_list())):
         return False
     if len(words) > 1 or words.str.contains(_IN_BRACKETS).any():
         return True

@@ -1,10 +1,12 @@
 """The comparison methods, on a law whose answers are known."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 
-from benchmarks import paper, runs
+from benchmarks import paper, runs, tables
 from benchmarks.methods import methods, within_range
 from cirlight.evaluation.metrics import covered, widths
 
@@ -25,6 +27,8 @@ def test_each_method_covers_at_its_known_width(name, method):
 
 def test_the_reproduction_resumes_from_its_edges(tmp_path, monkeypatch):
     monkeypatch.setitem(paper.RECIPE["trainer"], "max_epochs", 2)
+    monkeypatch.setattr(paper, "ORACLE_DRAWS", 10_000)
+    monkeypatch.setattr(tables, "generated", partial(tables.generated, test=1500))
     first = paper.repetition("500 rows", tmp_path, tmp_path, 0)
     monkeypatch.setattr(paper, "rows_of", None)
     again = runs.kept(

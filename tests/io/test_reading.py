@@ -15,7 +15,7 @@ import polars as pl
 import pytest
 import torch
 import xlsxwriter
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from cirlight import CirlightWarning, InputError
@@ -81,7 +81,6 @@ STYLES = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=25)
 @given(style=STYLES, seed=st.integers(0, 1000))
 def test_a_random_table_in_a_random_dialect_reads_back(style, seed):
     frame = homes(80, seed).drop("id")

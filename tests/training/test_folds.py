@@ -20,6 +20,7 @@ from cirlight import (
     IntervalRegressor,
     TabularDataModule,
 )
+from cirlight.model.graph import IntervalGraph
 from cirlight.model.prediction import IntervalRequest
 from tests.support import QUIET, SMALL, fit, homes
 
@@ -224,9 +225,18 @@ def test_a_resumed_fit_ends_where_an_unbroken_one_does():
         trainer.fit(CIRRegressor(hidden_size=8), data, ckpt_path="epochs/epoch=1.ckpt")
 
 
-def test_an_exported_graph_gives_the_same_bounds(cli, folder, folded):
-    assert cli("export", "--ckpt_path", folder / "model.ckpt", "--output", "m.pt2").status == 0
+def test_an_exported_graph_gives_the_same_bounds(cli):
+    """The paper's network is the quickest to trace."""
+    folded, _ = fit_folds(TABLE.select("area", "price"), output="m.ckpt", recipe="paper")
+    assert cli("export", "--ckpt_path", "m.ckpt", "--output", "m.pt2").status == 0
     bounds, _ = torch.export.load("m.pt2").module()(folded.model.read(NEW))
+    torch.testing.assert_close(bounds, folded.predict_interval(NEW))
+
+
+def test_the_graph_of_the_default_network_agrees_before_it_is_traced(folded):
+    bounds, _ = (
+        IntervalGraph(folded.table_model).eval().requires_grad_(False)(folded.model.read(NEW))
+    )
     torch.testing.assert_close(bounds, folded.predict_interval(NEW))
 
 

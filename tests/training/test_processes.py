@@ -45,11 +45,6 @@ def check_fit(result, cli):
     same_state("fit.ckpt", "again.ckpt")
 
 
-def test_a_spawned_fit(cli):
-    homes(1001).write_csv("homes.csv")
-    check_fit(python("-m", "cirlight", *FIT, "--output", "fit.ckpt", *TWO, "ddp_spawn"), cli)
-
-
 def test_each_command_under_ddp(cli, trained, monkeypatch):
     """They share one pair of processes, which take long to start."""
     homes(1001).write_csv("homes.csv")
@@ -97,15 +92,16 @@ def test_each_command_under_ddp(cli, trained, monkeypatch):
 
 
 SPAWNED = """
-import gc, multiprocessing
+import gc, multiprocessing, sys
 gc.disable()
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy
 from cirlight import CIRCalibration, CIRRegressor, TabularDataModule
+from cirlight.__main__ import main
 
 if __name__ == "__main__":
-    # As with spawn, all is pickled for the processes, but torch is imported once for the four.
-    multiprocessing.set_forkserver_preload(["cirlight.training.calibration", "torch._dynamo"])
+    # As with spawn, all is pickled for the processes, but torch is imported once for them all.
+    multiprocessing.set_forkserver_preload(["__main__", "cirlight.cli.program", "torch._dynamo"])
     model, data = CIRRegressor(hidden_size=8), TabularDataModule("homes.csv", "price")
     trainer = Trainer(
         callbacks=[CIRCalibration()], max_epochs=1, accelerator="cpu", devices=2,
@@ -115,15 +111,23 @@ if __name__ == "__main__":
     [figures] = trainer.test(model, data, verbose=False)
     data = TabularDataModule("homes.csv", "price")
     bounds = model.predict_interval(data.test_dataloader().x)
-    print(figures["test_mean_width"], float(bounds.diff().mean()))
+    print(figures["test_mean_width"], float(bounds.diff().mean()), end="\\f", flush=True)
+    print(end="\\f", file=sys.stderr, flush=True)
+    main(sys.argv[1:])
 """
 
 
-def test_after_a_spawned_fit_only_the_held_out_rows_are_tested():
-    homes(500).write_csv("homes.csv")
+def test_spawned_fits_from_python_and_from_the_command(cli):
+    """After the first, only the held-out rows are tested."""
+    homes(1001).write_csv("homes.csv")
     Path("spawned.py").write_text(SPAWNED)
-    result = python("spawned.py")
+    spawning = ["DDPStrategy", "--trainer.strategy.start_method", "forkserver"]
+    result = python("spawned.py", *FIT, "--output", "fit.ckpt", *TWO, *spawning)
     assert result.status == 0, result.err
-    tested, held_out = map(float, result.out.split()[-2:])
+    python_out, command_out = result.out.split("\f")
+    python_err, command_err = result.err.split("\f")
+
+    tested, held_out = map(float, python_out.split()[-2:])
     assert tested == pytest.approx(held_out)
-    assert result.err.count("Calibrated for") == 1
+    assert python_err.count("Calibrated for") == 1
+    check_fit(result._replace(out=command_out, err=command_err), cli)
