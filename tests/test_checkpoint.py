@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 import pytest
 import torch
+from polars.testing import assert_frame_equal
 
 from cirlight import CIRRegressor, InputError
 from cirlight.checkpoint import FORMAT_KEY, FORMAT_VERSION
@@ -30,6 +31,19 @@ def test_a_checkpoint_of_each_format_gives_its_intervals(version):
     rows = pl.read_csv(STORED / f"format-{version}.csv")
     for alpha, ends in ((None, ["lower_90", "upper_90"]), (0.2, ["lower_80", "upper_80"])):
         np.testing.assert_allclose(model.predict_interval(rows, alpha), rows[ends], rtol=1e-5)
+
+
+def test_a_format_3_model_of_two_targets_in_folds_gives_its_joint_intervals():
+    model = CIRRegressor.load_from_checkpoint(STORED / "several-3.ckpt")
+    rows = pl.read_csv(STORED / "several-3.csv")
+    bounds = model.predict_interval(rows, joint=True).flatten(1)
+    np.testing.assert_allclose(bounds, rows.select("^.*_(lower|upper)$"), rtol=1e-5)
+
+
+def test_a_format_3_forecaster_gives_its_forecast_and_totals():
+    forecast = CIRRegressor.load_from_checkpoint(STORED / "forecaster-3.ckpt").forecast(total=True)
+    stored = pl.read_csv(STORED / "forecaster-3.csv", schema=forecast.schema)
+    assert_frame_equal(forecast, stored, rel_tol=1e-4)
 
 
 def test_a_reloaded_model_is_the_same_model():

@@ -14,7 +14,13 @@ from cirlight.errors import percent
 from cirlight.evaluation import plots
 from cirlight.evaluation.report import Figures, GroupRow, LeadRow, largest_first
 from cirlight.evaluation.targets import Results
-from cirlight.evaluation.text import guarantee_mark, joint_text, naive_name, number
+from cirlight.evaluation.text import (
+    guarantee_mark,
+    joint_text,
+    naive_name,
+    number,
+    shows_worst_slab,
+)
 
 SHOWN_GROUPS = 200
 
@@ -180,7 +186,7 @@ def _common_tiles(figures: Figures) -> list[Tile]:
 def _optional_tiles(figures: Figures) -> list[Tile]:
     """The tiles that need enough rows, a time column or units."""
     tiles = []
-    if not math.isnan(figures["worst_slab_coverage"]):
+    if shows_worst_slab(figures):
         tile = Tile(
             "Weakest region",
             f"{figures['worst_slab_coverage']:.1%}",

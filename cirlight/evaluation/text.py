@@ -21,6 +21,8 @@ MIN_CALIBRATION_HORIZONS = 5
 # share of misses must also exceed alpha by this factor.
 DRIFT_FACTOR = 1.5
 DRIFT_LEVEL = 0.001
+# With fewer rows the worst slab holds only a handful, and its coverage would alarm for nothing.
+SLAB_ROWS = 500
 
 NO_COLUMNS = "A model that ignores all columns"
 SHOWN_GROUPS = 30
@@ -299,13 +301,18 @@ def _error_values(figures: Figures) -> dict[str, str]:
         "Error of the median": f"{number(figures['median_error'])}  ({baseline})",
         "Interval score": number(figures["interval_score"]),
         "Missed below, above": f"{figures['missed_below']:.1%}, {figures['missed_above']:.1%}",
-        "Worst-slab coverage": _worst_slab_value(figures["worst_slab_coverage"]),
+        "Worst-slab coverage": _worst_slab_value(figures),
     }
 
 
-def _worst_slab_value(coverage: float) -> str:
-    if math.isnan(coverage):
+def shows_worst_slab(figures: Figures) -> bool:
+    return figures["rows"] >= SLAB_ROWS and not math.isnan(figures["worst_slab_coverage"])
+
+
+def _worst_slab_value(figures: Figures) -> str:
+    if not shows_worst_slab(figures):
         return "too few rows"
+    coverage = figures["worst_slab_coverage"]
     return f"{coverage:.1%}  (in the weakest tenth of the feature space; a rough estimate)"
 
 

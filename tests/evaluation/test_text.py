@@ -30,3 +30,9 @@ def test_only_a_large_shortfall_is_called_a_drift():
         warnings.simplefilter("error")
         warn_of_drift(backtest_figures(hits_without_updates=172))
         warn_of_drift(grouped_figures(["a", "b"]))
+
+
+def test_the_worst_slab_of_a_few_rows_is_not_shown():
+    few = backtest_figures(hits_without_updates=180) | {"worst_slab_coverage": 0.5}
+    assert "Worst-slab coverage    too few rows" in render(few)
+    assert "Worst-slab coverage    50.0%" in render(few | {"rows": 2000})

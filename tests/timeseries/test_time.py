@@ -19,8 +19,9 @@ def drifting(rows, first=0):
 
 
 @pytest.fixture(scope="module")
-def short():
-    model, _ = fit(drifting(150), "y", data={"time": "t", "test_size": 0})
+def short(tmp_path_factory):
+    output = tmp_path_factory.mktemp("short") / "model.ckpt"
+    model, _ = fit(drifting(150), "y", data={"time": "t", "test_size": 0}, output=output)
     return model
 
 
