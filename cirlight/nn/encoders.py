@@ -11,6 +11,7 @@ from cirlight.nn.embeddings import CategorySlots
 from cirlight.nn.normal_scores import NormalScores, NumericColumns, every_nth, fit_columns
 from cirlight.nn.protocol import ColumnKinds
 from cirlight.nn.repeated_values import ValueGrid
+from cirlight.nn.schedule import LARGE_TABLE
 
 # The most rows that pieces, whitening and the target's transforms are fitted on.
 SAMPLE_ROWS = 20_000
@@ -20,10 +21,10 @@ OUTLIER_DISTANCE = 300
 # The most piecewise-linear inputs for one column, and for all columns together. They take much of
 # a step's time.
 PIECES_IN_COLUMN = 32
-PIECES_IN_ALL = 128
-# A column's first few pieces are worth the most, so many columns may have more in all for those.
+PIECES_IN_ALL = 256
+# Unless the table is large, fewer in all will do, once each column has its first few.
+LEAN_PIECES_IN_ALL = 128
 FEW_PIECES = 6
-FEW_PIECES_IN_ALL = 256
 # The least width of a piece, in normal scores, which limits its slope.
 NARROWEST_PIECE = 1e-4
 
@@ -59,7 +60,8 @@ class PiecewiseLinear(Constants):
         for pieces in range(PIECES_IN_COLUMN, 0, -1):
             cuts = [_cuts(column, pieces) for column in known]
             piece_counts = [len(points) - 1 for points in cuts]
-            if sum(piece_counts) <= (PIECES_IN_ALL if pieces > FEW_PIECES else FEW_PIECES_IN_ALL):
+            is_lean = len(scores) <= LARGE_TABLE and pieces > FEW_PIECES
+            if sum(piece_counts) <= (LEAN_PIECES_IN_ALL if is_lean else PIECES_IN_ALL):
                 break
         starts = torch.cat([points[:-1] for points in cuts])
         ends = torch.cat([points[1:] for points in cuts])

@@ -19,11 +19,10 @@ from cirlight.nn.paper import PaperNetwork, Standardiser
 from cirlight.nn.protocol import ColumnKinds, Missed, NetworkSettings
 from cirlight.nn.randomness import local_seed
 
-LEARNING_RATE = 0.014
+LEARNING_RATE = 0.012
 ADAMW_BETAS = (0.9, 0.99)
 # For settings of the paper's network that are left open.
 PAPER_HIDDEN_SIZE = 256
-PAPER_LEARNING_RATE = 0.012
 PAPER_WEIGHT_DECAY = 0.1
 
 
@@ -86,7 +85,7 @@ class PaperRecipe:
 
     settings: NetworkSettings
 
-    default_learning_rate = PAPER_LEARNING_RATE
+    default_learning_rate = LEARNING_RATE
     averages_weights = False
     validates_sparsely = False
 

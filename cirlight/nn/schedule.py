@@ -1,6 +1,7 @@
 """How long a network is trained, in what batches, and at what rate."""
 
 import math
+from typing import NamedTuple
 
 # A batch is small enough for an epoch to have about this many steps, if its least size allows.
 STEPS_IN_EPOCH = 32
@@ -9,8 +10,9 @@ USUAL_BATCH = 256
 LARGEST_BATCH = 1024
 # The table that the lengths of fits are given for. Others scale from it by a power law.
 REFERENCE_ROWS = 36_000
-# The ensemble sees this many rows in a fit of that table.
-REFERENCE_ROWS_SEEN = 930_000
+# Above this many training rows, the network is still far from done when its fit ends, and each
+# step and input that is spared costs width. A smaller table loses nothing by a leaner fit.
+LARGE_TABLE = 10_000
 
 # Shares of the fit: the warm-up, and the memory of the weights' running average.
 WARM_UP = 0.05
@@ -22,6 +24,18 @@ FINAL_RATE = 0.1
 # The quick parameters' rate is this many times the peak rate, up to a limit.
 QUICK_FACTOR = 20
 QUICK_LIMIT = 0.25
+
+
+class FitLength(NamedTuple):
+    """A fit sees rows_seen · (rows ÷ REFERENCE_ROWS) ^ growth rows, counting each epoch's."""
+
+    rows_seen: int
+    growth: float
+
+
+FULL_FIT = FitLength(rows_seen=1_150_000, growth=0.6)
+# It meets the full fit at about 500 rows, since any table needs a least number of steps.
+LEAN_FIT = FitLength(rows_seen=930_000, growth=0.55)
 
 
 def default_batch_size(rows: int) -> int:
@@ -49,14 +63,13 @@ def _batch_size(rows: int, for_large_table: float, least: int) -> int:
 
 
 def planned_epochs(rows: int, batches: int) -> int:
-    """The ensemble's epochs. Ten times the rows train up to four times as long, in fewer epochs.
+    """The ensemble's epochs. Ten times the rows train about four times as long, in fewer epochs.
 
     >>> [planned_epochs(*table) for table in [(600, 5), (36_000, 71), (10_000_000, 9766)]]
-    [153, 26, 3]
+    [153, 32, 3]
     """
-    # A smaller table's fit shortens more slowly, since it needs a least number of steps.
-    growth = 0.6 if rows > REFERENCE_ROWS else 0.55
-    rows_to_see = REFERENCE_ROWS_SEEN * (rows / REFERENCE_ROWS) ** growth
+    length = FULL_FIT if rows > LARGE_TABLE else LEAN_FIT
+    rows_to_see = length.rows_seen * (rows / REFERENCE_ROWS) ** length.growth
     steps = rows_to_see / planned_batch_size(rows)
     return max(3, round(steps / batches))
 

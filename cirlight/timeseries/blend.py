@@ -34,7 +34,7 @@ LEAST_CAP_TO_PASS = 1 / 6
 ROWS_A_TARGET = 0.5
 PLANNED_ROWS = 40_000
 # and takes this share of that plan's steps. The rest are for training on with the held-out rows.
-SHARE_OF_PLAN = 0.58
+SHARE_OF_PLAN = 0.5
 
 
 class ClassicalShare(Constants):

@@ -67,7 +67,7 @@ class CIRRegressor(LightningModule):
         bins: T, one less than the number of quantiles.
         hidden_size: The width of the two hidden layers. By default 96 to 160, by the table's size.
         dropout: The dropout probability after each of them. By default each member has its own.
-        learning_rate: The peak learning rate; by default 0.014.
+        learning_rate: The peak learning rate; by default 0.012.
         weight_decay: The weight decay. By default each member has its own.
         patience: Epochs without a lower validation loss before stopping; by default half the plan.
         recipe: default, or paper for the paper's inputs, layers and optimiser.
