@@ -64,7 +64,7 @@ def forecast(data: Path) -> Figure:
     rentals, model = rentals.select("timestamp", "cnt")[:15_000], CIRRegressor()
     runs.fit(model, TabularDataModule(rentals[:-24], "cnt", time="timestamp", horizon=24), 0)
     found = {1 - alpha: model.forecast(alpha=alpha) for alpha in (0.1, 0.2, 0.5)}
-    shades = {level: own.select("lower", "upper").to_torch() for level, own in found.items()}
+    shades = {level: steps.select("lower", "upper").to_torch() for level, steps in found.items()}
     times, counts = (column.to_numpy() for column in rentals[-96:])
     median = found[0.5]["median"].to_torch()
     return fan(ShownForecast("", times, counts, times[-24:], median, shades), "rentals an hour")

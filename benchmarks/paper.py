@@ -126,10 +126,10 @@ def table(done: dict[str, list[Any]]) -> str:
     rows = []
     for case, repetitions in done.items():
         for i, name in enumerate(repetitions[0]):
-            own = [each[name] for each in repetitions]
-            shown = [runs.with_error(own, key) for key in ("coverage", "slab", "width")]
-            label = f"{case} (×{len(own)})" if i == 0 else ""
-            seconds = f"{runs.mean(own, 'seconds'):.3f}"
+            results = [each[name] for each in repetitions]
+            shown = [runs.with_error(results, key) for key in ("coverage", "slab", "width")]
+            label = f"{case} (×{len(results)})" if i == 0 else ""
+            seconds = f"{runs.mean(results, 'seconds'):.3f}"
             rows.append([label, name, *shown, WIDTHS[case].get(name, ""), seconds])
     titles = ["Case", "Method", "Coverage", "Worst slab", "Width", "Paper's width", "Seconds"]
     return runs.markdown(titles, rows)

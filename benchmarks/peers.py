@@ -79,12 +79,12 @@ def scaled_lightgbm(problem: Problem) -> tuple[Family, float]:
     common: dict = {"random_state": problem.seed, "n_jobs": 1, "verbose": -1}
     shares: dict = {"subsample": 0.8, "subsample_freq": 1, "colsample_bytree": 0.8}
     boosters, unseen = [], np.empty(len(y))
-    for own, held in KFold(5, shuffle=True, random_state=problem.seed).split(x):
+    for kept, held in KFold(5, shuffle=True, random_state=problem.seed).split(x):
         booster = LGBMRegressor(
             learning_rate=0.05, n_estimators=2000, min_child_samples=10, **shares, **common
         ).fit(
-            x[own],
-            target[own],
+            x[kept],
+            target[kept],
             eval_set=[(x[held], target[held])],
             categorical_feature=labels,
             callbacks=[early_stopping(50, verbose=False)],

@@ -57,8 +57,13 @@ def main() -> None:
             multiprocessing.spawn(read, (size, folder), nprocs=size)
             seconds[size] = float((folder / "seconds").read_text())
     lines = [
-        [size, f"{1e6 * own / args.rows:.2f}", f"{own / seconds[1]:.2f}", f"{own / decoding:.1f}"]
-        for size, own in seconds.items()
+        [
+            size,
+            f"{1e6 * spent / args.rows:.2f}",
+            f"{spent / seconds[1]:.2f}",
+            f"{spent / decoding:.1f}",
+        ]
+        for size, spent in seconds.items()
     ]
     head = ["Processes", "µs a row", "÷ one process", "÷ one `read_parquet`"]
     runs.publish(runs.markdown(head, lines), args.page, "reading")

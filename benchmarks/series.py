@@ -40,17 +40,19 @@ SERIES = {
 
 def load(folder: Path, name: str) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows with a target in time order, and whether each is in the walk."""
-    own = SERIES[name]
-    frame = pd.read_csv(tables.require(folder, name), parse_dates=[own.time])
-    frame = frame.dropna(subset=own.target).sort_values(own.time, kind="stable", ignore_index=True)
-    times = frame[own.time].unique()
-    return frame, (frame[own.time] >= times[int(0.7 * len(times))]).to_numpy()
+    spec = SERIES[name]
+    frame = pd.read_csv(tables.require(folder, name), parse_dates=[spec.time])
+    frame = frame.dropna(subset=spec.target).sort_values(
+        spec.time, kind="stable", ignore_index=True
+    )
+    times = frame[spec.time].unique()
+    return frame, (frame[spec.time] >= times[int(0.7 * len(times))]).to_numpy()
 
 
 def fitted(name: str, rows: pd.DataFrame, seed: int) -> CIRRegressor:
-    own = SERIES[name]
+    spec = SERIES[name]
     data = TabularDataModule(
-        rows, own.target, time=own.time, series=own.series, horizon=own.horizon, test_size=0
+        rows, spec.target, time=spec.time, series=spec.series, horizon=spec.horizon, test_size=0
     )
     model = CIRRegressor()
     runs.fit(model, data, seed)
@@ -67,11 +69,11 @@ def with_cirlight(name: str, folder: Path, seed: int) -> dict[str, list]:
 
 
 def with_peer(peer: str, name: str, folder: Path) -> dict[str, list]:
-    (frame, later), own = load(folder, name), SERIES[name]
-    grid = series_peers.on_grid(frame, later, own.target, own.time, own.step, own.series)
+    (frame, later), spec = load(folder, name), SERIES[name]
+    grid = series_peers.on_grid(frame, later, spec.target, spec.time, spec.step, spec.series)
     work = getattr(series_peers, peer)
     return {
-        str(lead): work(grid, own.step, own.seasons, lead).tolist() for lead in (1, own.horizon)
+        str(lead): work(grid, spec.step, spec.seasons, lead).tolist() for lead in (1, spec.horizon)
     }
 
 

@@ -42,9 +42,9 @@ def measure(name: str, folder: Path, seed: int) -> runs.Figures:
     test = table[is_test]
     y = torch.tensor(test[targets].to_numpy(float))
 
-    def fitted(own: list[str]) -> tuple[CIRRegressor, float]:
-        others = [target for target in targets if target not in own]
-        data = TabularDataModule(table[~is_test], own, ignore=others, test_size=0, seed=seed)
+    def fitted(chosen: list[str]) -> tuple[CIRRegressor, float]:
+        others = [target for target in targets if target not in chosen]
+        data = TabularDataModule(table[~is_test], chosen, ignore=others, test_size=0, seed=seed)
         model = CIRRegressor(ALPHA)
         return model, runs.fit(model, data, seed)
 
@@ -81,7 +81,8 @@ def row(name: str, splits: list[runs.Figures]) -> list[str]:
         return statistics.geometric_mean(split[first] / split[second] for split in splits)
 
     widths = [
-        f"{own} {ratio(f'{own} width', f'{own} alone'):.2f}" for own in PROBLEMS[name].targets
+        f"{target} {ratio(f'{target} width', f'{target} alone'):.2f}"
+        for target in PROBLEMS[name].targets
     ]
     return [
         name,

@@ -44,8 +44,8 @@ def problem(rows: int) -> tuple[Tensor, Tensor]:
     torch.manual_seed(0)
     skew, normal = 0.1 + torch.rand(rows, 1), torch.special.ndtri(levels(100))
     edges = torch.empty(rows, 101)
-    for block, own in zip(edges.split(2**14), skew.split(2**14), strict=True):
-        block.copy_((own * (normal + 0.01 * torch.rand(len(own), 101))).exp())
+    for block, block_skew in zip(edges.split(2**14), skew.split(2**14), strict=True):
+        block.copy_((block_skew * (normal + 0.01 * torch.rand(len(block_skew), 101))).exp())
     return edges, (skew[:, 0] * torch.randn(rows)).exp()
 
 
@@ -115,8 +115,8 @@ def model(rows: int) -> Rows:
 def backtest(_: int) -> Rows:
     def series(count: int, first: int, steps: int) -> pl.DataFrame:
         t = np.tile(np.arange(first, first + steps), count)
-        own = {"series": np.arange(count).repeat(steps), "t": t.astype("M8[D]")}
-        return table(count * steps, first).with_columns(**own)
+        keys = {"series": np.arange(count).repeat(steps), "t": t.astype("M8[D]")}
+        return table(count * steps, first).with_columns(**keys)
 
     roles = {"time": "t", "series": "series", "horizon": 7}
     timed, plain = fitted(series(100, 0, 450), **roles), fitted(series(100, 0, 450))

@@ -31,7 +31,7 @@ def measure(name: str, folder: Path, seed: int) -> runs.Figures:
     # The sums of the steps' bounds, for each forecast by the step at which it was made.
     starts = np.unique(timeline.keys(rows)[:, None] - np.array(leads))
     sums = torch.zeros(len(starts), 2, dtype=torch.float64)
-    y, own, summed = [], [], []
+    y, calibrated, summed = [], [], []
     for block, totals in model.backtest_totals(timeline, rows, IntervalRequest(0.1), leads):
         assert totals is not None
         places = torch.from_numpy(starts.searchsorted(timeline.keys(block.rows) - block.lead))
@@ -39,11 +39,11 @@ def measure(name: str, folder: Path, seed: int) -> runs.Figures:
         if block.lead == horizon:
             is_known = ~totals.y.isnan()
             y.append(totals.y[is_known])
-            own.append(totals.bounds[is_known].double())
+            calibrated.append(totals.bounds[is_known].double())
             summed.append(sums[places[is_known]])
 
     figures = {}
-    for kind, blocks in (("own", own), ("summed", summed)):
+    for kind, blocks in (("own", calibrated), ("summed", summed)):
         bounds = torch.cat(blocks)
         figures[f"{kind} coverage"] = float(covered(bounds, torch.cat(y)).double().mean())
         figures[f"{kind} score"] = float(interval_scores(bounds, torch.cat(y), 0.1).mean())

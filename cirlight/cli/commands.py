@@ -101,7 +101,9 @@ def test(job: Job, trainer: Trainer) -> None:
         if path.lower().endswith((".html", ".htm")):
             from cirlight.evaluation import page, plots  # matplotlib takes a while to import
 
-            pictures = {own.name: plots.of_report(*own, "test") for own in assessment.tested}
+            pictures = {
+                target.name: plots.of_report(*target, "test") for target in assessment.tested
+            }
             source = os.path.basename(reader.table.name)
             html = page.page(results, pictures, source, warnings)
             output.write_text(html, path)

@@ -34,9 +34,9 @@ def check_folder(folder: str, inputs: Iterable[object]) -> None:
                 f"The output {folder} holds {name}, which is an input or no part of an earlier "
                 "output. Choose a new folder."
             )
-    own = _as_text(place_of(folder))
+    output_place = _as_text(place_of(folder))
     for source in inputs:
-        if isinstance(source, str) and own.startswith(_as_text(place_of(source))):
+        if isinstance(source, str) and output_place.startswith(_as_text(place_of(source))):
             raise InputError(f"The output {folder} lies within {source}. Choose another folder.")
     check_output(folder + _name_of(0))
 

@@ -66,8 +66,8 @@ def predict(model: FittedModel, reader: Reader, flags: Flags, process: Process) 
         checks.warn(query.alphas, query.joint_alphas)
 
     if parts.is_folder(path):
-        own = _own_share(reader, team)
-        parts.write_parts(iter(()) if own is None else frames(own, map), path, team)
+        part_reader = _reader_of_share(reader, team)
+        parts.write_parts(iter(()) if part_reader is None else frames(part_reader, map), path, team)
         rows = sum(team.gather(lambda: rows))
     elif team.rank == 0:
         output.write_table(frames(reader, process.share), path)
@@ -79,7 +79,7 @@ def predict(model: FittedModel, reader: Reader, flags: Flags, process: Process) 
     note(f"Wrote {coverages} {_what_is_written(columns)} for {rows:,} rows to {path}")
 
 
-def _own_share(reader: Reader, team: Team) -> Reader | None:
+def _reader_of_share(reader: Reader, team: Team) -> Reader | None:
     """Rows in time order need those before them, so the first process takes them all."""
     if team.size == 1 or reader.schema.time is not None or reader.table.length == 0:
         return reader if team.rank == 0 else None

@@ -102,7 +102,8 @@ def calibrate_jointly(
     # For each target, its scores by the method and for each side.
     scored = [head.score_rows(edges[:, i], y[:, i]) for i, head in enumerate(heads)]
     dtype = scored[0][0].sizes.dtype
-    two_sided, *sides = ([_in_float64(own) for own in kind] for kind in zip(*scored, strict=True))
+    by_kind = zip(*scored, strict=True)
+    two_sided, *sides = (list(map(_in_float64, kind)) for kind in by_kind)
 
     def largest(scores: Sequence[RowScores]) -> RowScores:
         joint = reduce(_larger, scores)
@@ -114,8 +115,8 @@ def calibrate_jointly(
     # CQR's score is a distance already. A side's has no units, and is compared as it is.
     is_cqr = heads[0].method == "cqr"
     on_line = [
-        own.sizes / scale.width if is_cqr else scale.to_line(own, bins)
-        for own, scale in zip(two_sided, scales, strict=True)
+        scores.sizes / scale.width if is_cqr else scale.to_line(scores, bins)
+        for scores, scale in zip(two_sided, scales, strict=True)
     ]
     no_steps = torch.zeros(len(y), dtype=torch.int32)
     joint = largest([RowScores(no_steps, distances) for distances in on_line]).sizes
@@ -123,12 +124,11 @@ def calibrate_jointly(
 
     for i, (head, scale) in enumerate(zip(heads, scales, strict=True)):
         if is_cqr:
-            own = RowScores(no_steps, outward(joint * scale.width))
+            two_sided_joint = RowScores(no_steps, outward(joint * scale.width))
         else:
-            own = scale.from_line(joint, bins)
-        head.keep_scores(
-            [_in_dtype(each, dtype) for each in (own, *joint_sides)], y[:, i], info, bins
-        )
+            two_sided_joint = scale.from_line(joint, bins)
+        kept = [_in_dtype(scores, dtype) for scores in (two_sided_joint, *joint_sides)]
+        head.keep_scores(kept, y[:, i], info, bins)
 
 
 def _larger(first: RowScores, second: RowScores) -> RowScores:

@@ -107,13 +107,13 @@ class MovingPositions:
         """
         if not self.prior_rows:
             return self.scale.start(choice.place(stratum))
-        own = self.scale.row_starts[places_for(self.scores, choice, stratum).numpy()]
+        scored = self.scale.row_starts[places_for(self.scores, choice, stratum).numpy()]
         prior = self.scale.bin_starts
         prior_rows = self.prior_rows * np.sqrt(stratum.lead)
-        positions = np.concatenate([own, prior])
-        own_covered = own.searchsorted(positions, "right")
+        positions = np.concatenate([scored, prior])
+        own_covered = scored.searchsorted(positions, "right")
         prior_covered = prior_rows * prior.searchsorted(positions, "right") / len(prior)
-        enough = own_covered + prior_covered >= (1 - alpha) * (len(own) + prior_rows + 1)
+        enough = own_covered + prior_covered >= (1 - alpha) * (len(scored) + prior_rows + 1)
         return float(positions[enough].min() if enough.any() else positions.max())
 
 

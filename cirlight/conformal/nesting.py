@@ -78,8 +78,10 @@ class NestedPlaces:
         for stratum, own_rows in rows.items():
             own_weights = weights[own_rows]
             if stratum in large:
-                own = Candidate(self.alpha, self.scores.by_stratum[stratum], choice.place(stratum))
-                places[own_rows] = self._chosen(own, own_weights)
+                candidate = Candidate(
+                    self.alpha, self.scores.by_stratum[stratum], choice.place(stratum)
+                )
+                places[own_rows] = self._chosen(candidate, own_weights)
             if stratum in always_large:
                 continue
             if pooled is None:

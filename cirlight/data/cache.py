@@ -68,9 +68,11 @@ class Cache:
         self._random = np.random.default_rng([seed % 2**32, team.rank])
         self._folder = tempfile.gettempdir()
 
-        own = _Claim(socket.gethostname(), self._folder, share_rows[team.rank] * self._row_bytes)
-        claims = team.gather(lambda: own)
-        beside = [claim for claim in claims if claim._replace(size=own.size) == own]
+        my_claim = _Claim(
+            socket.gethostname(), self._folder, share_rows[team.rank] * self._row_bytes
+        )
+        claims = team.gather(lambda: my_claim)
+        beside = [claim for claim in claims if claim._replace(size=my_claim.size) == my_claim]
         self._size = sum(claim.size for claim in beside)
         team.each(self._open)
 
@@ -85,10 +87,10 @@ class Cache:
         try:
             for i in range(min(self._buckets, len(order))):
                 place, bucket = divmod(self.rows + i, self._buckets)
-                own = order[i :: self._buckets]
+                in_bucket = order[i :: self._buckets]
                 for values, start in zip(rows, self._starts(bucket, place), strict=True):
                     self._file.seek(start)
-                    self._file.write(values.numpy().take(own, axis=0).data)
+                    self._file.write(values.numpy().take(in_bucket, axis=0).data)
             self._file.flush()
         except OSError as error:
             raise self._refusal(error.strerror or str(error)) from error

@@ -24,10 +24,10 @@ def of_rows(columns: Iterable[np.ndarray], rows: int) -> np.ndarray:
     hashes = np.zeros(rows, dtype=np.uint64)
     for first in range(0, rows, RUN_ROWS):
         run = slice(first, first + RUN_ROWS)
-        own = hashes[run]
+        run_hashes = hashes[run]
         for column in columns:
-            own ^= _bits(column[run])
-            _mix(own)
+            run_hashes ^= _bits(column[run])
+            _mix(run_hashes)
     return hashes >> DROPPED_BITS
 
 

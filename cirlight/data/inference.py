@@ -91,7 +91,9 @@ class SchemaBuilder:
             values[position] = parsed.to_numpy()
             labels.warn_of_merged(column, read_cells(self._table, self._block, column.name))
 
-        targets = [self._with_format(own, self._y[own.name].gather(rows)) for own in self._targets]
+        targets = [
+            self._with_format(target, self._y[target.name].gather(rows)) for target in self._targets
+        ]
         schema = self._schema(features, targets)
         suspects.report_unused(schema, self._values)
         for y in self._y.values():

@@ -78,14 +78,14 @@ def originals(keys: Sequence[np.ndarray], y: np.ndarray) -> np.ndarray | None:
     >>> originals([x[rows]], y[rows])[-6:].tolist()
     [98, 99, 3, 4, 5, 5]
     """
-    own = np.arange(len(y))
+    row_numbers = np.arange(len(y))
     links = []
     for rows, own_keys, own_y in _by_target(keys, y):
-        link = own.copy()
-        link[rows] = own[rows][_originals(own_keys, own_y)]
+        link = row_numbers.copy()
+        link[rows] = row_numbers[rows][_originals(own_keys, own_y)]
         links.append(link)
     original = links[0] if len(links) == 1 else _first_of_linked(links)
-    return None if (original == own).all() else original
+    return None if (original == row_numbers).all() else original
 
 
 def unlikely(keys: Sequence[np.ndarray], y: np.ndarray, times: float) -> np.ndarray:

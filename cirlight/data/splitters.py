@@ -226,9 +226,9 @@ def _sides_by_fold(config: SplitConfig, labels: np.ndarray, what: str) -> np.nda
         )
     sides = np.full((config.folds, len(distinct)), TRAINING, dtype=np.uint8)
     sides[:, dealt:] = TEST
-    for fold, own in enumerate(np.array_split(np.arange(dealt), config.folds)):
-        following = (own[-1] + 1 + np.arange(counts.validation)) % dealt
-        sides[fold, own] = CALIBRATION
+    for fold, in_fold in enumerate(np.array_split(np.arange(dealt), config.folds)):
+        following = (in_fold[-1] + 1 + np.arange(counts.validation)) % dealt
+        sides[fold, in_fold] = CALIBRATION
         sides[fold, following] = VALIDATION
     return sides[:, shuffled(len(distinct), config.seed)[label_of_row]]
 

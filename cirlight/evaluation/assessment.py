@@ -155,7 +155,7 @@ def _empty_report(model: IntervalModel, position: int = 0, joint: bool = False) 
     calibrations = [voter.targets[position].head_for(request).calibration for voter in model.voters]
     choices = [calibration.choice(head.alpha, head.confidence) for calibration in calibrations]
     scores = [calibration.scores for calibration in calibrations]
-    weights = [own.weights for own in scores if own.weights is not None]
+    weights = [of_voter.weights for of_voter in scores if of_voter.weights is not None]
     units = sum(choice.overall.count for choice in choices)
     has_strata = schema.group is not None or schema.position("lead") is not None
     return Report(

@@ -104,7 +104,9 @@ def facts(model: FittedModel) -> Facts:
         "alpha": head.alpha,
         "method": head.method,
         "confidence": head.confidence,
-        "calibration_rows": sum(len(own.calibration.scores) for own in heads if own.calibrated),
+        "calibration_rows": sum(
+            len(voter_head.calibration.scores) for voter_head in heads if voter_head.calibrated
+        ),
         "folds": len(heads) if len(heads) > 1 else None,
         "updated": _is_updated(head),
         "horizon": model.horizon,

@@ -51,9 +51,9 @@ def misses_as_target(bounds: Sequence[Tensor], y: Sequence[Tensor]) -> tuple[Ten
     That target is the (n,) number of misses, or NaN where a row lacks one. Its bounds are 0 and 0.
     """
     misses = torch.zeros(len(y[0]))
-    for own_bounds, own in zip(bounds, y, strict=True):
-        missed = ~covered(own_bounds, own.nan_to_num(0)).cpu()
-        misses += missed.float().masked_fill(own.isnan().cpu(), torch.nan)
+    for own_bounds, target_y in zip(bounds, y, strict=True):
+        missed = ~covered(own_bounds, target_y.nan_to_num(0)).cpu()
+        misses += missed.float().masked_fill(target_y.isnan().cpu(), torch.nan)
     return torch.zeros(len(misses), 1, 2), misses
 
 

@@ -60,7 +60,9 @@ class Results(NamedTuple):
         return {
             "rows": self.rows,
             "coverage": coverage,
-            "mean_width": {name: own["mean_width"] for name, own in self.by_target.items()},
+            "mean_width": {
+                name: of_target["mean_width"] for name, of_target in self.by_target.items()
+            },
             "shifted": self.shifted,
             **(self.joint or {}),
             "targets": self.by_target,
@@ -141,5 +143,7 @@ def add_known(report: Report, outcome: Outcome) -> None:
 
 def all_at_once(outcomes: Sequence[Outcome]) -> Outcome:
     """From each target's outcome to one that is covered where they all are."""
-    zeros, misses = misses_as_target([own.pieces for own in outcomes], [own.y for own in outcomes])
+    zeros, misses = misses_as_target(
+        [outcome.pieces for outcome in outcomes], [outcome.y for outcome in outcomes]
+    )
     return outcomes[0]._replace(y=misses.double(), median=zeros[:, 0, 0], pieces=zeros, cqr=zeros)

@@ -69,11 +69,11 @@ def summary(model: FittedModel, results: Results | None = None) -> str:
     is_shared = all(promise == first for promise in promises.values())
     lines = list(first) if is_shared else []
     for name, promise in promises.items():
-        own = [] if is_shared else promise
+        target_lines = [] if is_shared else promise
         if results is not None and name in results.by_target:
-            own.append(held_out(results.by_target[name]))
-        if own:
-            lines.append(headed(model, name, "\n".join(own)))
+            target_lines.append(held_out(results.by_target[name]))
+        if target_lines:
+            lines.append(headed(model, name, "\n".join(target_lines)))
     if model.schema.other_targets:
         lines.append(joint_text(None if results is None else results.joint))
     return "\n".join(lines)

@@ -114,9 +114,9 @@ class Table:
         first = 0
         for block in self.blocks():
             end = first + len(block.lines)
-            own = slice(max(0, start - first), int(min(end, stop)) - first)
-            if own.start < own.stop:
-                yield block.select(own)
+            in_range = slice(max(0, start - first), int(min(end, stop)) - first)
+            if in_range.start < in_range.stop:
+                yield block.select(in_range)
             if end >= stop:
                 return
             first = end

@@ -52,10 +52,10 @@ def follow(
 
     `on_edges` is given each block's edges.
     """
-    own = [IntervalRequest(model.head.alpha, side) for side in (None, *model.head.sides)]
+    followed = [IntervalRequest(model.head.alpha, side) for side in (None, *model.head.sides)]
     baseline = IntervalRequest(model.baseline.alpha, baseline=True)
     [target] = model.targets
-    thresholds = MovingThresholds([*own, baseline], target.head_for, delay, every_alpha=True)
+    thresholds = MovingThresholds([*followed, baseline], target.head_for, delay, every_alpha=True)
     distances = []
     for block in blocks:
         edges = advance(model, thresholds, block)
@@ -65,7 +65,7 @@ def follow(
             distances.append(far_targets.distances(edges, torch.from_numpy(block.y)))
     if distances:
         far_targets.warn_if_far(model.head.calibration, torch.cat(distances))
-    for request in own:
+    for request in followed:
         model.head.adopt(thresholds.reached(request))
     model.baseline.adopt(thresholds.reached(baseline))
 

@@ -55,12 +55,15 @@ class _VoterGraph(nn.Module):
     def __init__(self, model: IntervalModel, request: IntervalRequest) -> None:
         super().__init__()
         self.model = model
-        self.targets = nn.ModuleList(_TargetGraph(model, own, request) for own in model.targets)
+        self.targets = nn.ModuleList(_TargetGraph(model, heads, request) for heads in model.targets)
 
     def forward(self, features: Tensor) -> tuple[Tensor, ...]:
         edges = by_target(self.model(features), ndim=2)
         groups = self.model.schema.batch(features).info.group
-        outputs = [graph(own, groups) for graph, own in zip(self.targets, edges, strict=True)]
+        outputs = [
+            graph(target_edges, groups)
+            for graph, target_edges in zip(self.targets, edges, strict=True)
+        ]
         return tuple(join_targets(parts) for parts in zip(*outputs, strict=True))
 
 

@@ -122,9 +122,11 @@ class IntervalModel(FittedModel):
     @property
     def targets(self) -> list[TargetHeads]:
         more = self.more_heads
-        own = [self.head, *more.own]
+        alone = [self.head, *more.own]
         baselines = [self.baseline, *more.baselines]
-        return list(map(TargetHeads, self.description.targets, own, baselines, more.joint or own))
+        return list(
+            map(TargetHeads, self.description.targets, alone, baselines, more.joint or alone)
+        )
 
     def by_target(self) -> list["IntervalModel"]:
         if not self.schema.other_targets:
@@ -206,7 +208,10 @@ class IntervalModel(FittedModel):
 
         def predict_block(rows: slice) -> Prediction:
             edges = by_target(self._block_edges(x[rows]), ndim=2)
-            parts = [predict(own, rows) for predict, own in zip(predictors, edges, strict=True)]
+            parts = [
+                predict(target_edges, rows)
+                for predict, target_edges in zip(predictors, edges, strict=True)
+            ]
             return Prediction.joined(parts, join_targets)
 
         return Prediction.joined([predict_block(rows) for rows in _blocks(len(x))])

@@ -39,11 +39,11 @@ def sides_for(levels: Sequence[float]) -> list[tuple[float, str]]:
     """
     if not levels:
         return []
-    own = [
+    for_levels = [
         (level, "lower") if level < HALF else (float(1 - ranks.decimal(level)), "upper")
         for level in levels
     ]
-    return [(HALF, "lower"), (HALF, "upper"), *own]
+    return [(HALF, "lower"), (HALF, "upper"), *for_levels]
 
 
 def quantiles_from(
@@ -55,11 +55,11 @@ def quantiles_from(
     """
     if not levels:
         return []
-    lower_half, upper_half, *own = (ends.reshape(*median.shape, 2) for ends in bounds)
+    lower_half, upper_half, *for_levels = (ends.reshape(*median.shape, 2) for ends in bounds)
     from_below = lower_half[..., 0]
     from_above = upper_half[..., 1]
     middle = median.clamp(from_below.minimum(from_above), from_below.maximum(from_above))
     return [
         torch.minimum(ends[..., 0], middle) if level < HALF else torch.maximum(ends[..., 1], middle)
-        for level, ends in zip(levels, own, strict=True)
+        for level, ends in zip(levels, for_levels, strict=True)
     ]

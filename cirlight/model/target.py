@@ -141,8 +141,8 @@ def declared_ranges(lower: Limit, upper: Limit, count: int | None = None) -> lis
 
 def check_within(ranges: Sequence[TargetRange], y: Tensor) -> None:
     """Refuse (n,) or (n, targets) values beyond their targets' declared limits."""
-    for target, own in zip(ranges, by_target(y), strict=True):
-        target.check(own)
+    for target, target_y in zip(ranges, by_target(y), strict=True):
+        target.check(target_y)
 
 
 def note_outliers(y: Tensor) -> None:

@@ -123,8 +123,8 @@ def calibrate_targets(
 
 def check_each_is_known(names: Sequence[str], y: Tensor, kind: str, least: int = 1) -> None:
     """Refuse (n, targets) values if one of several targets has too few. `kind` names the rows."""
-    for name, own in zip(names, by_target(y), strict=True):
-        count = int(torch.count_nonzero(~own.isnan()))
+    for name, target_y in zip(names, by_target(y), strict=True):
+        count = int(torch.count_nonzero(~target_y.isnan()))
         if len(names) > 1 and count < least:
             raise InputError(
                 f"The target {name!r} has a value in {count} of the {len(y):,} {kind} rows, which "

@@ -20,11 +20,11 @@ def tune(model: IntervalModel, validation: Rows) -> None:
     head = ConformalHead()
 
     def missed(position: int, network_edges: Tensor) -> Tensor:
-        own = by_position[position]
-        info = model.schema.batch(moved(own.x, device)).info
+        target_rows = by_position[position]
+        info = model.schema.batch(moved(target_rows.x, device)).info
         edges = model.description.targets[position].from_network(network_edges, info).cpu()
-        lower, upper = head.calibrate_rows(edges, own.y).interval(edges).T
-        return (own.y < lower) | (own.y > upper)
+        lower, upper = head.calibrate_rows(edges, target_rows.y).interval(edges).T
+        return (target_rows.y < lower) | (target_rows.y > upper)
 
     targets = model.relative(model.schema.batch(x, y)).y
     with full_precision(device):

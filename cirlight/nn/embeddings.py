@@ -52,7 +52,7 @@ class CategorySlots(Constants):
             positions = _positions(x[:, column], torch.tensor(code_count))
             rows = positions.bincount(minlength=code_count + 2)
             explains = column in informative or any(
-                _explains(positions, own) for own in by_target(y)
+                _explains(positions, target_y) for target_y in by_target(y)
             )
             embedded = rows >= (ROWS_IN_INFORMATIVE_COLUMN if explains else ROWS_IN_ANY_COLUMN)
             starts.append(len(slots))

@@ -81,7 +81,7 @@ class Ensemble(Network):
         encoder = FeatureEncoder.fit(x, y, kinds)
         share = share_of_rows_needed(len(y), columns=len(encoder.numbers.columns))
         is_wide = share < 1
-        started = [_start(encoder, x, own, kinds, bins, is_wide) for own in by_target(y)]
+        started = [_start(encoder, x, target_y, kinds, bins, is_wide) for target_y in by_target(y)]
         grid = next((target.grid for target in started if target.grid is not None), None)
         if grid is not None:
             encoder.embed_values(grid, x, y, kinds)
@@ -131,7 +131,9 @@ class Ensemble(Network):
     def forward(self, batch: Batch, dropout: float | None = 0) -> Tensor:
         outputs = self.outputs(batch.features, dropout)
         with _without_autocast(self.device):
-            edges = [readout(own) for readout, own in zip(self.readouts, outputs, strict=True)]
+            edges = [
+                readout(output) for readout, output in zip(self.readouts, outputs, strict=True)
+            ]
         return edges[0].unsqueeze(1) if len(edges) == 1 else join_targets(edges)
 
     def outputs(self, x: Tensor, dropout: float | None = 0) -> list[Outputs]:
@@ -168,10 +170,12 @@ class Ensemble(Network):
         if len(self.readouts) == 1:
             return loss(self.readouts[0], predicted[0], batch.targets.reshape(-1), weights)
         losses = []
-        for readout, own, y in zip(self.readouts, predicted, by_target(batch.targets), strict=True):
+        for readout, prediction, y in zip(
+            self.readouts, predicted, by_target(batch.targets), strict=True
+        ):
             known = (~y.isnan()).float().to(self.device)
             own_weights = known if weights is None else known * weights
-            losses.append(loss(readout, own, y.nan_to_num(0), own_weights))
+            losses.append(loss(readout, prediction, y.nan_to_num(0), own_weights))
         return torch.stack(losses).mean()
 
     def decaying_parameters(self) -> list[nn.Parameter]:

@@ -72,10 +72,10 @@ class Profiles:
         size = recent(abs(history.values), 1)
         relative_size = (abs(mean) / np.where(size > 0, size, 1) + LEAST_SIZE) / (1 + LEAST_SIZE)
         deviation = DEVIATION_A_MEAN_ERROR * mean_error * np.sqrt((1 - left**2) * relative_size)
-        own = np.where(usable, Smoothed(mean, deviation, errors_seen), smoothed)
+        profiled = np.where(usable, Smoothed(mean, deviation, errors_seen), smoothed)
         variances = deviation**2 + smoothed.deviation**2
         share = smoothed.deviation**2 / np.where(variances > 0, variances, 1)
-        return Smoothed(*(smoothed + share * (own - smoothed)))
+        return Smoothed(*(smoothed + share * (profiled - smoothed)))
 
 
 def better_than_smoothing(seasons: list[int], horizon: int, training: History) -> Profiles | None:

@@ -158,12 +158,14 @@ class TotalModel(Stored):
         ends_there = np.isin(drawn.keys, timeline.keys(rows))
         is_scored = torch.from_numpy(ends_there & is_whole(timeline, drawn, totals))
 
-        own = table.head
+        step_head = table.head
         self.head = ConformalHead()
-        self.head.configure(own.alpha, own.method.replace("cir_set", "cir+"), own.rate, None)
-        self.head.never_negative = own.never_negative and own.calibration.never_negative
+        self.head.configure(
+            step_head.alpha, step_head.method.replace("cir_set", "cir+"), step_head.rate, None
+        )
+        self.head.never_negative = step_head.never_negative and step_head.calibration.never_negative
         self.head.follows_targets = True
-        self.head.prior_rows = own.prior_rows
+        self.head.prior_rows = step_head.prior_rows
         self.head.rounding = _unlimited(table.description.target).rounding
         info = totals.info.select(is_scored)
         self.head.calibrate_rows(totals.edges[is_scored], totals.y[is_scored], info)

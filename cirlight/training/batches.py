@@ -111,7 +111,8 @@ class FoldBatches(ShuffledBatches):
     def __init__(
         self, rows: Rows, training: list[Rows], size: int, seed: int, rank: int, world_size: int
     ) -> None:
-        super().__init__(max(training, key=lambda own: len(own.y)), size, seed, rank, world_size)
+        longest = max(training, key=lambda fold_rows: len(fold_rows.y))
+        super().__init__(longest, size, seed, rank, world_size)
         self.x, self.y = rows
         self._training = training
 
@@ -119,9 +120,9 @@ class FoldBatches(ShuffledBatches):
         random = self._next_generator()
         places = torch.arange(self.row_count)
         epochs = []
-        for own in self._training:
-            order = torch.randperm(len(own.y), generator=random)
-            epochs.append(own.select(order[places % len(order)]))
+        for fold_rows in self._training:
+            order = torch.randperm(len(fold_rows.y), generator=random)
+            epochs.append(fold_rows.select(order[places % len(order)]))
         for batch in places.tensor_split(len(self)):
             share = batch[self._rank :: self._world_size]
             x, y = concatenate(epoch.select(share) for epoch in epochs)

@@ -58,8 +58,8 @@ def log_results(
     }
     histograms = {}
     for view, suffix in zip(model.by_target(), model.schema.log_suffixes, strict=True):
-        own = _scalars(view, by_target.get(view.schema.target.name, {}))
-        scalars |= {name + suffix: value for name, value in own.items()}
+        target_scalars = _scalars(view, by_target.get(view.schema.target.name, {}))
+        scalars |= {name + suffix: value for name, value in target_scalars.items()}
         histograms[f"calibration/scores{suffix}"] = _finite_scores(view)
     settings = {key: "None" if value is None else value for key, value in settings.items()}
     for logger in trainer.loggers:
@@ -90,7 +90,9 @@ def log_pictures(trainer: Trainer, assessment: Assessment, kind: str) -> None:
 def _finite_scores(model: IntervalModel) -> Tensor:
     scores = [voter.head.calibration.scores for voter in model.voters]
     is_cqr = model.head.method == "cqr"
-    values = torch.cat([own.sizes if is_cqr else own.steps for own in scores]).double()
+    values = torch.cat(
+        [of_voter.sizes if is_cqr else of_voter.steps for of_voter in scores]
+    ).double()
     return values[values.isfinite()]
 
 

@@ -336,7 +336,7 @@ class TabularDataModule(LightningDataModule):
         rows = table.learning(table.sets["training"])
         if table.folds:
             training = [table.learning(sets["training"]) for sets in table.folds]
-            size = self.batch_size_for(max(len(own.y) for own in training))
+            size = self.batch_size_for(max(len(fold_rows.y) for fold_rows in training))
             return FoldBatches(rows, training, size, split.seed, rank, world_size)
         if table.cache is None:
             size = self.batch_size_for(len(rows.y))

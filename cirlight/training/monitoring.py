@@ -46,10 +46,11 @@ def estimates(model: IntervalModel, edges: Tensor, y: Tensor) -> dict[str, float
     """`estimate` for each target that a validation batch has, under the names to log."""
     logged: dict[str, float] = {}
     for position, own_edges in enumerate(by_target(edges, ndim=2)):
-        own = Rows(own_edges, y).of_target(position)
-        if len(own.y):
+        target_rows = Rows(own_edges, y).of_target(position)
+        if len(target_rows.y):
             suffix = model.schema.log_suffixes[position]
-            logged |= {name + suffix: value for name, value in estimate(model.head, *own).items()}
+            estimated = estimate(model.head, *target_rows)
+            logged |= {name + suffix: value for name, value in estimated.items()}
     return logged
 
 
@@ -195,10 +196,12 @@ def _findings(trainer: Trainer, model: IntervalModel, results: Results | None) -
     for position, view in enumerate(model.by_target()):
         name = view.schema.target.name
         figures = None if results is None else results.by_target.get(name)
-        own: dict[str, Any] = {"held_out": None if figures is None else held_out_figures(figures)}
+        findings: dict[str, Any] = {
+            "held_out": None if figures is None else held_out_figures(figures)
+        }
         if unseen is not None:
-            own["importance"] = importance(view.learners[0], *unseen.of_target(position))
-        by_name[name] = own
+            findings["importance"] = importance(view.learners[0], *unseen.of_target(position))
+        by_name[name] = findings
     if len(by_name) == 1:
         return by_name[model.schema.target.name]
     return {"targets": by_name, "joint": None if results is None else results.joint}

@@ -198,13 +198,15 @@ def _build(
 
     def ranges_of(y: Tensor) -> list[TargetRange]:
         pairs = zip(_declared(settings, schema), by_target(y), strict=True)
-        return [declared.fitted(own, settings["whole_numbers"]) for declared, own in pairs]
+        return [
+            declared.fitted(target_y, settings["whole_numbers"]) for declared, target_y in pairs
+        ]
 
     model.build(schema, ranges_of(exact_targets), training, fingerprint)
     if table is not None and table.folds:
         for fold, sets in zip(model.learners, table.folds, strict=True):
-            own = sets["training"]
-            fold.build(schema, ranges_of(own.y), table.learning(own), None)
+            fold_training = sets["training"]
+            fold.build(schema, ranges_of(fold_training.y), table.learning(fold_training), None)
     if trainer.world_size > 1:  # a loader may show each process other rows
         model.load_state_dict(trainer.strategy.broadcast(model.state_dict()))
 

@@ -108,8 +108,8 @@ def calibrate_folds(trainer: Trainer, module: LightningModule, rows: Sequence[Ro
 
     def calibrated_state() -> State:
         with _evaluating(module, device):
-            for fold, own in zip(model.learners, rows, strict=True):
-                fold.calibrate(own)
+            for fold, fold_rows in zip(model.learners, rows, strict=True):
+                fold.calibrate(fold_rows)
         return copied_state(model.folds)
 
     model.folds.load_state_dict(on_first_process(trainer, calibrated_state))

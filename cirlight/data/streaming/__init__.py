@@ -69,14 +69,14 @@ def stream(
 
     def learn_from_sample() -> tuple[Schema, RareRows]:
         sample_sides = sides.of_keys(found.sample_keys)
-        own = schema or _inferred_schema(table, layout, roles, found, sample_sides)
-        check_has_inputs(own, table.name)
+        learned = schema or _inferred_schema(table, layout, roles, found, sample_sides)
+        check_has_inputs(learned, table.name)
         if layout.split_column is not None:  # a row and its copy have one unit, or one time
-            return own, NO_RARE_ROWS
+            return learned, NO_RARE_ROWS
         with suppress_notes():
-            reader = Reader(table.with_blocks([found.sample]), own, labelled=True)
+            reader = Reader(table.with_blocks([found.sample]), learned, labelled=True)
             rows = concatenate(reader.labelled_blocks())
-        return own, RareRows.of(own, rows, sample_sides != TRAINING, found.rows)
+        return learned, RareRows.of(learned, rows, sample_sides != TRAINING, found.rows)
 
     schema, rare = team.first(learn_from_sample)
     cache = Cache(schema, found.share_rows, config.seed, team)

@@ -88,10 +88,10 @@ def remote_table(location: Location, dialect: Dialect) -> Table:
             for group in groups:
                 first = spans[group][0]
                 for batch in reader.iter_batches(size, row_groups=[group]):
-                    own = batch[max(0, start - first) : max(0, stop - first)]
+                    in_range = batch[max(0, start - first) : max(0, stop - first)]
                     first += len(batch)
-                    if len(own):
-                        yield to_polars(pa.Table.from_batches([own]))
+                    if len(in_range):
+                        yield to_polars(pa.Table.from_batches([in_range]))
 
     empty = to_polars(schema.empty_table())
     return _table(url, empty, metadata.num_rows, frames, dialect, categorical)
