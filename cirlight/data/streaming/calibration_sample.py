@@ -55,7 +55,7 @@ def calibration_sample(
         if sum(len(part.priorities) for part in parts[1:]) > SAMPLE_ROWS:
             parts = [_thinned(parts, schema)]
     if watch is not None and watch.is_table(count):
-        return CalibrationSample(concatenate(watch.held_out), count, is_training_table=True)
+        return CalibrationSample(watch.held_out, count, is_training_table=True)
     return CalibrationSample(_thinned(parts, schema).rows, count, is_training_table=False)
 
 
@@ -78,7 +78,7 @@ class _TableWatch:
     """Tells whether some blocks are a model's training table, and keeps its calibration rows."""
 
     def __init__(self, trained: Fingerprint) -> None:
-        self.held_out: list[Rows] = []
+        self.held_out = Rows(torch.empty(0), torch.empty(0))
         self._trained = trained
         _, calibration, _ = trained.split.held_out()
         self._numbers = calibration.sort().values
@@ -88,9 +88,16 @@ class _TableWatch:
         rows = rows.select(slice(max(0, self._trained.split.rows - first)))
         if len(rows.y) == 0:
             return
+        if first == 0:
+            # Room for them all. A few rows kept from each block would fragment the heap, so that
+            # the blocks' memory could not be used again.
+            self.held_out = rows.select(torch.zeros_like(self._numbers))
         self._runs.append(hashing.of_run(self._trained.hashes_of(*rows), first))
         positions = self._numbers - first
-        self.held_out.append(rows.select(positions[(positions >= 0) & (positions < len(rows.y))]))
+        in_block = (positions >= 0) & (positions < len(rows.y))
+        found = rows.select(positions[in_block])
+        self.held_out.x[in_block] = found.x
+        self.held_out.y[in_block] = found.y
 
     def is_table(self, count: int) -> bool:
         """It may end in a row of totals, which its split does not count."""

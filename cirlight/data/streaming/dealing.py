@@ -33,6 +33,10 @@ from cirlight.data.streaming.sides import Sides
 from cirlight.data.streaming.survey import Survey
 from cirlight.errors import counted, note, suppress_notes
 
+# The rows kept from this many blocks are joined. Many small arrays would fragment the heap, so
+# that the blocks' memory could not be used again.
+MOST_PARTS = 16
+
 
 class Kept(NamedTuple):
     """Rows that stay in memory, in the table's order. The arrays are (n,)."""
@@ -134,7 +138,8 @@ class Dealer:
 
         is_in_sample = trains & (dealt.priorities <= self.found.sample_cutoff)
         self._kept.append(dealt.where(is_held_out | is_in_sample))
-        if sum(len(part.numbers) for part in self._kept[1:]) > self._most:
+        new_rows = sum(len(part.numbers) for part in self._kept[1:])
+        if new_rows > self._most or len(self._kept) > MOST_PARTS:
             self._kept = [self.thinned(self._kept)]
 
     def _add_to_sketches(self, hashes: np.ndarray, rows: Rows, trains: np.ndarray) -> None:
