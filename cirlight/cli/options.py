@@ -176,7 +176,7 @@ COMMANDS = {
                 '"[-999]"',
                 'Words or numbers that mean "no value"',
             ),
-            Option("data.folds", int, "5", "For a small table: narrower, with a weaker promise"),
+            Option("data.folds", int, "5", "For a small table: better, with a weaker promise"),
             _column("data.time", "Split in time order, and follow a drift"),
             Option("data.horizon", int, "7", "Forecast 7 steps ahead, from the target's past"),
             Option(

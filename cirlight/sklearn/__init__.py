@@ -60,7 +60,7 @@ class IntervalRegressor(RegressorMixin, BaseEstimator):
         alpha: The share of rows that may be missed: 0.1 gives 90% intervals.
         time: A column or an index of dates. The latest rows then calibrate, and
             `model_.update` follows a drift.
-        folds: For a small table, 5 gives narrower intervals. The promise is then weaker: at an
+        folds: For a small table, 5 gives better intervals. The promise is then weaker: at an
             alpha of 0.1 at least 83.3% are covered, and about 90% is usual.
         max_epochs: The length of the fit. By default it follows the table.
         accelerator: Where to train, as Lightning names it.

@@ -120,7 +120,7 @@ def suggest(table: SplitTable, model: IntervalModel) -> None:
         return
     if _independent_rows(table, table.rows) >= USUAL_FOLDS * rows_needed(head.alpha, None):
         note(
-            f"On a table this small, --data.folds {USUAL_FOLDS} usually gives narrower intervals, "
+            f"On a table this small, --data.folds {USUAL_FOLDS} usually gives better intervals, "
             "for a weaker promise."
         )
 

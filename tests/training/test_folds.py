@@ -121,7 +121,7 @@ def test_one_command_says_its_promise_and_fills_tensorboard(cli, folder):
     assert "Rows: 300 in 5 folds, which all train and calibrate, and 0 test." in result.out
     assert "weaker: at least 83.3% of new rows are covered, and about 90% is usual" in result.out
     assert "Each fold's model on its own fold: mean width" in result.out
-    assert "usually gives narrower" not in result.out
+    assert "usually gives better" not in result.out
     events = EventAccumulator("lightning_logs/version_0").Reload()
     for curve in ("train_loss", "val_loss", "val_coverage", "folds/val_loss_5"):
         assert len(events.Scalars(curve)) == 2
@@ -136,7 +136,7 @@ def test_one_command_says_its_promise_and_fills_tensorboard(cli, folder):
 )
 def test_a_small_table_is_told_of_folds(notes, rows, settings, is_told):
     fit(homes(rows).drop("id"), "price", epochs=1, hidden_size=8, **settings)
-    assert ("folds=5 usually gives narrower intervals" in notes.text) == is_told
+    assert ("folds=5 usually gives better intervals" in notes.text) == is_told
 
 
 def test_the_report_gives_the_weaker_promise(cli, folder):
