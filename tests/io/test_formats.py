@@ -4,6 +4,8 @@ import collections
 import dataclasses
 import gzip
 import json
+import re
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -272,6 +274,15 @@ def test_arrow_and_json_are_read_a_block_at_a_time(monkeypatch):
     frame = homes(5000)
     for path in (stream(frame, None), written(frame.write_json())):
         assert [len(block.lines) for block in open_table(path).blocks()] == [1024] * 4 + [904]
+
+
+def test_a_workbook_with_no_sheets_is_refused():
+    HOMES.write_excel("whole.xlsx")
+    with zipfile.ZipFile("whole.xlsx") as whole, zipfile.ZipFile("t.xlsx", "w") as emptied:
+        for name in whole.namelist():
+            emptied.writestr(name, re.sub(rb"<sheet [^>]*/>", b"", whole.read(name)))
+    with pytest.raises(InputError, match="no sheets"):
+        open_table("t.xlsx")
 
 
 def test_a_hidden_sheet_is_read_only_by_name():

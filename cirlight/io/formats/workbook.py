@@ -88,6 +88,8 @@ def _candidate_sheets(path: Path, book: "CalamineWorkbook", name: str | None) ->
     from python_calamine import SheetVisibleEnum
 
     names = book.sheet_names
+    if not names:
+        raise InputError(f"{path} is a workbook with no sheets. Save it again.")
     if name is None:
         sheets = book.sheets_metadata
         shown = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
